@@ -1,0 +1,1 @@
+"""The shipped campaigns. Installed as testbed_campaigns."""

@@ -1,0 +1,1 @@
+"""One module or folder per kind of equipment. Installed as testbed_drivers."""

@@ -1,0 +1,1 @@
+"""Real UEs: modems, Android phones and sealed handsets."""

@@ -1,0 +1,1 @@
+"""Each node in its own network namespace, around the cell model."""

@@ -1,0 +1,1 @@
+"""Open5GS as the EPC."""

@@ -1,0 +1,231 @@
+"""Drivers for the reference MCPTT system. They run its parts wherever the topology places them."""
+
+import json
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+from testbed.bench.driver import Driver, Unsupported
+from testbed.bench.fields import Model, Port, Seconds
+from testbed.bench.settings import Settings
+from testbed.bench.site import PartSpec, Placement
+from testbed.bench.topology import Node
+from testbed.mcptt.media import amr_wb
+from testbed.record.observation import LINK_TAP, M1_TAP, MB2_TAP, RX_TAP, SERVER_TAP, Address
+from testbed.record.trial import Scalar
+
+_SECRET_KEYS = ("password", "passwords", "token", "tokens", "group_keys")
+_KEEPALIVE_SECONDS = 0.2
+
+
+class PartDriver(Driver, ABC):
+    """Runs one part, and offers whatever abilities the part has."""
+
+    factory: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()
+    """Interfaces that some other node must provide."""
+    _placement: Placement | None = None
+
+    @abstractmethod
+    def config(self) -> dict[str, Any]: ...
+
+    def taps(self) -> tuple[str, ...]:
+        return ()
+
+    def at(self, port: int) -> Address:
+        return self.node.address or "", port
+
+    def check(self, settings: Settings) -> None:
+        if self.node.address is None and self.node.via is None:
+            raise Unsupported("it needs an address" + " or a subnet" * (self.node.ue is not None))
+        for interface in self.needs:
+            if self.bench.endpoint(interface) is None:
+                raise Unsupported(f"it needs a node that provides {interface}")
+
+    def render(self, secrets: bool = False) -> dict[str, str]:
+        shown = {k: v if secrets or k not in _SECRET_KEYS else "(secret)" for k, v in self.config().items()}
+        return {"config.json": json.dumps(shown, indent=2) + "\n"}
+
+    async def start(self) -> None:
+        site = await self.bench.site(self.node)
+        seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
+        self._placement = await site.place(PartSpec(self.node.name, self.factory, self.config(), seed, self.taps()))
+        self.offers = [self._placement.part, self._placement.tapping]
+
+    async def stop(self) -> None:
+        placement, self._placement = self._placement, None
+        if placement:
+            await placement.stop()
+
+    def _ues(self) -> list[Node]:
+        return [driver.node for driver in self.bench.with_role("ue")]
+
+    def _token(self, ue: Node) -> str:
+        given = ue.ue and ue.ue.token
+        return given.get_secret_value() if given else self.bench.secret(f"token {ue.name}")
+
+    def _group_keys(self) -> dict[str, str]:
+        return {self.bench.uri(name): self.bench.secret(f"key {name}") for name in self.bench.topology.groups}
+
+    def _format(self) -> dict[str, Any]:
+        settings = self.bench.settings
+        if settings.codec == "pcmu":
+            return {"codec": "pcmu", "payload_type": 0}
+        return {"codec": "amr-wb", "payload_type": 96, "octet_align": settings.amr_wb.octet_align}
+
+
+class SipOptions(Model):
+    port: Port = 5060
+
+
+class SipCoreDriver(PartDriver):
+    """The reference SIP registrar and proxy."""
+
+    role, after, needs = "sip-core", ("network",), ("mcptt",)
+    factory = "testbed.mcptt.sip.core:SipCore"
+    Options = SipOptions
+
+    def endpoints(self) -> dict[str, Address]:
+        return {"sip": self.at(self.options.port)}
+
+    def config(self) -> dict[str, Any]:
+        return {
+            "domain": self.bench.topology.domain,
+            "port": self.options.port,
+            "server": self.bench.endpoint("mcptt"),
+            "passwords": {ue.name: self.bench.password(ue) for ue in self._ues()},
+        }
+
+
+class BmscOptions(Model):
+    port: Port = 3868
+    tmgi_lifetime_s: Seconds = 3600
+
+
+class BmscDriver(PartDriver):
+    """The reference BM-SC, with MB2-C and MB2-U."""
+
+    role, after, needs = "bmsc", ("network",), ("m1",)
+    factory = "testbed.mcptt.bmsc.bmsc:Bmsc"
+    Options = BmscOptions
+
+    def endpoints(self) -> dict[str, Address]:
+        return {"mb2": self.at(self.options.port)}
+
+    def taps(self) -> tuple[str, ...]:
+        return (M1_TAP,)
+
+    def config(self) -> dict[str, Any]:
+        topology = self.bench.topology
+        return {
+            "domain": topology.domain,
+            "plmn": (topology.plmn.mcc, topology.plmn.mnc),
+            "port": self.options.port,
+            "m1": self.bench.endpoint("m1"),
+            "tmgi_lifetime_s": max(1, round(self.options.tmgi_lifetime_s)),
+        }
+
+
+class ServerOptions(SipOptions):
+    wait_for_bearers: bool = True
+    """Call set-up waits for the PCRF's report that a dedicated bearer is up."""
+
+
+class ServerDriver(PartDriver):
+    """The reference MCPTT server: controlling and participating functions."""
+
+    role, after, needs = "server", ("network", "sip-core", "bmsc"), ("sip",)
+    factory = "testbed.mcptt.server.server:Server"
+    Options = ServerOptions
+
+    def endpoints(self) -> dict[str, Address]:
+        return {"mcptt": self.at(self.options.port)}
+
+    def taps(self) -> tuple[str, ...]:
+        return SERVER_TAP, LINK_TAP, MB2_TAP, RX_TAP
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        if settings.delivery == "broadcast" and self.bench.endpoint("mb2") is None:
+            raise Unsupported("the topology has no BM-SC", "delivery")
+
+    def config(self) -> dict[str, Any]:
+        bench, settings = self.bench, self.bench.settings
+        users = {bench.uri(ue.name): self._token(ue) for ue in self._ues()}
+        groups = {bench.uri(name): list(users) for name in bench.topology.groups}
+        config = {
+            "domain": bench.topology.domain,
+            "port": self.options.port,
+            "proxy": bench.endpoint("sip"),
+            "tokens": users,
+            "groups": groups | {bench.uri(name): [] for name in bench.topology.closed_groups},
+            "group_keys": self._group_keys(),
+            "format": self._format(),
+            "floor": {"t2": settings.floor.talk_limit_s},
+        }
+        if settings.delivery == "broadcast":
+            config["mbms"] = {
+                "bmsc": bench.endpoint("mb2"),
+                "period": settings.radio.msp_ms / 1000,
+                "on_demand": settings.mbms.activation == "on-demand",
+                "activation_wait": settings.radio.mcch_modification_ms / 1000 + 2,
+                "broadcast_setup": settings.mbms.setup == "broadcast",
+                "encrypted": settings.mbms.encrypted,
+                "tzz": settings.mbms.conversation_s,
+                "keepalive": _KEEPALIVE_SECONDS,
+            }
+        if settings.radio.dedicated_bearer and (pcrf := bench.endpoint("rx")):
+            config["rx"] = {"pcrf": pcrf, "reports_allocation": self.options.wait_for_bearers}
+        return config
+
+
+class ClientDriver(PartDriver):
+    """The reference MCPTT client."""
+
+    role, after, needs = "ue", ("network", "modem", "sip-core", "server"), ("sip",)
+    factory = "testbed.mcptt.client.client:Client"
+    Options = SipOptions
+
+    @property
+    def _in_sample(self) -> bool:
+        """Past a number of listeners, the rest only count frames and are not captured."""
+        sample = self.bench.topology.ue_nodes(self.bench.settings.decoded_listeners + 1)
+        return any(node.name == self.node.name for node in sample)
+
+    def taps(self) -> tuple[str, ...]:
+        return (self.node.name,) if self._in_sample else ()
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        if settings.codec == "amr-wb" and not amr_wb.is_installed():
+            raise Unsupported(f"its libraries are missing: install {amr_wb.PACKAGES}, or use pcmu", "codec")
+
+    def in_force(self, settings: Settings) -> dict[str, Scalar]:
+        if settings.codec != "auto":
+            return {}
+        return {"codec": "amr-wb" if amr_wb.is_installed() else "pcmu"}
+
+    def render(self, secrets: bool = False) -> dict[str, str]:
+        return super().render(secrets) if self._in_sample else {}
+
+    def config(self) -> dict[str, Any]:
+        settings = self.bench.settings
+        period = settings.radio.msp_ms / 1000
+        return {
+            "user": self.node.name,
+            "domain": self.bench.topology.domain,
+            "port": self.options.port,
+            "proxy": self.bench.endpoint("sip"),
+            "password": self.bench.password(self.node),
+            "token": self._token(self.node),
+            "group_keys": self._group_keys(),
+            "format": self._format(),
+            "amr_wb_mode": settings.amr_wb.mode,
+            "floor": {
+                "t100": settings.floor.release_retry_ms / 1000,
+                "t101": settings.floor.request_retry_ms / 1000,
+            },
+            "unicast_buffer": settings.jitter_buffer_ms / 1000,
+            "broadcast_buffer": settings.jitter_buffer_ms / 1000 + period,
+            "bearer_silence": 3 * _KEEPALIVE_SECONDS + 2 * period,
+            "decodes": self._in_sample,
+        }

@@ -1,0 +1,1 @@
+"""Software-defined radios and attenuators."""

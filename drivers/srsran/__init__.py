@@ -1,0 +1,1 @@
+"""srsRAN 4G: srsepc, srsenb, srsue and srsmbms."""

@@ -1,0 +1,1 @@
+"""The sample broker that joins ZeroMQ radios."""

@@ -1,0 +1,1 @@
+"""Equipment: what drivers offer, where they run, and their life cycle."""

@@ -1,0 +1,154 @@
+"""What equipment can do for a procedure. A driver offers any subset, and what needs a missing one is skipped.
+
+Every method is a coroutine with plain arguments, so that it works the same on a remote node.
+What a UE shows its user comes as events, named here in backticks.
+"""
+
+from typing import Protocol, runtime_checkable
+
+from testbed.record.audio import Recording
+from testbed.record.impairment import Impairment
+from testbed.record.observation import Address
+from testbed.record.profile import Behaviour, GroupPolicy, UserProfile
+from testbed.record.trial import Scalar
+
+
+@runtime_checkable
+class PushToTalk(Protocol):
+    async def press(self, group: str | None = None) -> None:
+        """Shows `pressed`, then `permit` (with `queued`), `queued` or `denied`; later perhaps `revoked`.
+
+        With a group in which the UE has no call, it starts one.
+        """
+
+    async def release(self) -> None:
+        """Shows `released`, and `release-done` once the floor is given back."""
+
+
+@runtime_checkable
+class Microphone(Protocol):
+    async def speak(self, pcm: bytes) -> float:
+        """Say 16-bit mono speech at 16 kHz. Returns, when it ends or the floor is lost, the time it began."""
+
+
+@runtime_checkable
+class Speaker(Protocol):
+    async def record(self) -> None: ...
+
+    async def recording(self, patience: float = 0.0) -> Recording:
+        """Stop recording, after waiting up to `patience` seconds for a talk burst to arrive and play out."""
+
+
+@runtime_checkable
+class Account(Protocol):
+    """Methods that return a number give the final SIP status."""
+
+    async def register(self, password: str | None = None, token: str | None = None) -> int:
+        """Register with the SIP core and log on, with the UE's own credentials unless others are given."""
+
+    async def unregister(self) -> None: ...
+
+    async def affiliate(self, group: str) -> int:
+        """To a group or a list of groups. Each NOTIFY shows `affiliation`."""
+
+    async def deaffiliate(self, group: str) -> None: ...
+
+
+@runtime_checkable
+class Calling(Protocol):
+    """Shows `incoming-call`, `progress`, `call-started`, `join-refused` and `call-ended`."""
+
+    async def call(self, group: str, call_id: str | None = None) -> int:
+        """Start or join a call without asking for the floor. Returns the final SIP status."""
+
+    async def answer(self, accept: bool = True) -> None: ...
+
+    async def leave(self, group: str | None = None) -> None: ...
+
+    async def release_call(self, group: str | None = None) -> None: ...
+
+    async def behave(self, behaviour: Behaviour) -> None: ...
+
+
+@runtime_checkable
+class BroadcastReception(Protocol):
+    """Shows `bearer-found`, `bearer-lost` and `listening-reported`."""
+
+    async def bearer_lost(self) -> None:
+        """Give the client the modem's indication that the MBMS bearer has gone."""
+
+
+@runtime_checkable
+class Dispatch(Protocol):
+    """Administration of the MCPTT server. Users and groups are URIs."""
+
+    async def set_group(self, group: str, policy: GroupPolicy) -> None: ...
+
+    async def set_user(self, user: str, profile: UserProfile) -> None: ...
+
+    async def request_affiliation(self, user: str, group: str) -> None: ...
+
+    async def end_affiliation(self, user: str, group: str) -> None: ...
+
+    async def start_permanent_call(self, group: str) -> None: ...
+
+    async def end_calls(self) -> None: ...
+
+    async def move_to_unicast(self, user: str) -> None: ...
+
+    async def activate_bearer(self) -> None: ...
+
+    async def deactivate_bearer(self) -> None: ...
+
+
+@runtime_checkable
+class Coverage(Protocol):
+    async def set_coverage(self, ue: str, unicast: bool = True, broadcast: bool = True) -> None: ...
+
+
+@runtime_checkable
+class RadioReadings(Protocol):
+    async def readings(self, ue: str) -> dict[str, Scalar]:
+        """Those of `rrc_state`, `rsrp_dbm`, `snr_db` and `bler` that can really be read."""
+
+
+@runtime_checkable
+class TrialControl(Protocol):
+    """Equipment that takes part in making trials independent."""
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        """Be in the defined state, with random streams and phases drawn from the seed, by time `at`."""
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        """Returns readings for the trial as a whole."""
+
+
+@runtime_checkable
+class Disturbances(Protocol):
+    async def disturbances(self, start: float, end: float) -> list[str]:
+        """Evidence, apart from any measured value, that the bench disturbed this span: it spoils the trial."""
+
+
+@runtime_checkable
+class Holdings(Protocol):
+    async def held(self) -> dict[str, int]:
+        """Counts of what the node holds, such as calls, bearers and TMGIs, for finding leaks."""
+
+
+@runtime_checkable
+class Tapping(Protocol):
+    """A node whose packets are observed."""
+
+    async def taps(self) -> list[str]: ...
+
+    async def flush(self) -> None:
+        """Return once everything that the node has observed so far has reached the monitor."""
+
+    async def inject(self, tap: str, source: Address, destination: Address, payload: bytes) -> bool:
+        """Deliver a datagram as if it had arrived. False if nothing listens at the destination."""
+
+    async def impair(self, impairments: list[Impairment]) -> None:
+        """Replace the node's impairments, and count their messages afresh."""
+
+    async def usage(self) -> dict[str, int]:
+        """Sockets, timers and tasks in use, and counters such as `garbage`."""

@@ -1,0 +1,1 @@
+"""Parts that run in another process, on any host, behind `testbed agent`."""

@@ -1,0 +1,92 @@
+"""The base of every driver, and how drivers are found."""
+
+from functools import cache
+from importlib.metadata import EntryPoint, entry_points
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from testbed.bench.fields import Model
+from testbed.bench.settings import Settings
+from testbed.bench.topology import Node
+from testbed.record.observation import Address
+from testbed.record.trial import Scalar
+
+if TYPE_CHECKING:
+    from testbed.bench.bench import Bench
+
+ENTRY_POINT_GROUP = "testbed.drivers"
+
+
+class Unsupported(Exception):
+    """A bench cannot run with a setting's value. With no setting named, the node itself is at fault."""
+
+    def __init__(self, why: str, setting: str | None = None, node: Node | None = None) -> None:
+        super().__init__(why)
+        self.setting = setting
+        self.node = node
+
+
+class Driver:
+    """Brings one node up and down. Making one, and everything but `start`, has no effect on any equipment."""
+
+    role: ClassVar[str]
+    """Such as `network`, `sip-core`, `bmsc`, `server`, `modem` or `ue`."""
+    after: ClassVar[tuple[str, ...]] = ()
+    """Roles that start before it and stop after it. It restarts when they do."""
+    Options: ClassVar[type[Model]] = Model
+    """The node's own keys in the topology."""
+    applies: ClassVar[frozenset[str]] = frozenset()
+    """The `radio.*` and `ue_state` settings that it puts into effect."""
+    lasting: ClassVar[bool] = False
+    """Slow to start and free of call state, so it runs on until its `configuration` changes."""
+
+    def __init__(self, node: Node, bench: "Bench") -> None:
+        self.node = node
+        self.bench = bench
+        self.options: Any = self.Options.model_validate(node.spec.model_extra or {})
+        self.offers: list[object] = []
+        """The objects that have its abilities while it runs."""
+
+    @property
+    def radio_label(self) -> str | None:
+        """`modelled`, `zmq` or `air`, from the driver that provides the radio."""
+        return None
+
+    def endpoints(self) -> dict[str, Address]:
+        """Where other nodes reach it, by interface: `sip`, `mcptt`, `mb2`, `rx`, `m1`."""
+        return {}
+
+    def check(self, settings: Settings) -> None:
+        """Raise Unsupported for anything that it cannot do."""
+
+    def in_force(self, settings: Settings) -> dict[str, Scalar]:
+        """Settings whose value the equipment fixes, whatever is asked."""
+        return {}
+
+    def configuration(self) -> object:
+        """Everything that a running instance depends on."""
+        return self.render()
+
+    def render(self, secrets: bool = False) -> dict[str, str]:
+        """Its configuration files by name. Without `secrets`, keys and passwords are left out."""
+        return {}
+
+    async def versions(self) -> dict[str, str]:
+        """Of the programs and hardware that it runs."""
+        return {}
+
+    async def start(self) -> None:
+        """Return once the node is really ready, or raise BenchError."""
+
+    async def stop(self) -> None:
+        """Harmless when repeated, and after a start that failed."""
+
+
+@cache
+def installed_drivers() -> dict[str, EntryPoint]:
+    return {entry.name: entry for entry in sorted(entry_points(group=ENTRY_POINT_GROUP), key=lambda e: e.name)}
+
+
+@cache
+def load_driver(name: str) -> type[Driver]:
+    driver: type[Driver] = installed_drivers()[name].load()
+    return driver

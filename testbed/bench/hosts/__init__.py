@@ -1,0 +1,1 @@
+"""One interface to the local machine, a network namespace and an SSH host."""

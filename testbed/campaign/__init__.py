@@ -1,0 +1,1 @@
+"""Files become a validated plan, and the plan becomes trials."""

@@ -1,0 +1,30 @@
+"""The `testbed` command. Each subcommand is a module `NAME_command` here, which imports what it needs late."""
+
+import pkgutil
+import sys
+from importlib import import_module
+
+import typer
+
+from testbed import cli
+from testbed.record.errors import BadInput, BenchError
+
+app = typer.Typer(
+    help="A testbed for mission-critical push-to-talk over LTE and eMBMS.",
+    epilog="Exit status: 0 passed; 1 a verdict or limit failed; 2 bad input; 3 bench error.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+
+def main() -> None:
+    names = [module.name for module in pkgutil.iter_modules(cli.__path__) if module.name.endswith("_command")]
+    for name in names:
+        app.command(name.removesuffix("_command"))(import_module(f"{cli.__name__}.{name}").command)
+    try:
+        app(prog_name="testbed")
+    except (BadInput, BenchError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, BadInput) else 3)

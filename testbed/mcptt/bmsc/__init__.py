@@ -1,0 +1,1 @@
+"""A BM-SC with MB2-C and MB2-U."""

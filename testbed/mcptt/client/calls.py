@@ -1,0 +1,139 @@
+"""The calls that a client is in or is being offered, and which of them it takes."""
+
+import asyncio
+from collections import deque
+from dataclasses import dataclass
+
+from testbed.mcptt.client.call import Call
+from testbed.mcptt.client.handset import Handset, can_play
+from testbed.mcptt.client.session import Session
+from testbed.mcptt.media.format import Format
+from testbed.mcptt.media.session import choose_format, sdp_of
+from testbed.mcptt.sip.agent import Incoming, Refusal
+from testbed.wire import mcptt_sip
+from testbed.wire.bodies import Affiliation, McpttInfo
+
+
+@dataclass(frozen=True)
+class Offer:
+    """A call that we are asked into, by whichever means."""
+
+    id: str
+    group: str
+    caller: str | None
+    priority: int
+    format: Format
+
+
+class Calls:
+    def __init__(self, handset: Handset) -> None:
+        self.current: list[Call] = []
+        self.dismissed: deque[str] = deque(maxlen=64)
+        """Calls that we left or refused, which repeats of Setup must not pull us into."""
+        self.ringing: dict[str, asyncio.Future[bool]] = {}
+        self._handset = handset
+
+    def with_id(self, id: str | None) -> Call | None:
+        return next((call for call in self.current if call.id == id and id), None)
+
+    def chosen(self, group: str | None) -> Call | None:
+        """The newest of the most important calls, in a group or in all."""
+        calls = [call for call in reversed(self.current) if group in (None, call.group)]
+        return max(calls, key=lambda call: call.priority, default=None)
+
+    def add(self, group: str, id: str | None, format: Format, priority: int = 1) -> Call:
+        call = Call(self._handset, group, id, format, self._ended)
+        call.priority = priority
+        self.current.append(call)
+        self.rank()
+        return call
+
+    def rank(self) -> None:
+        """A call is silent while one of higher priority lasts."""
+        highest = max((call.priority for call in self.current), default=0)
+        for call in self.current:
+            call.playout.mute(call.priority < highest)
+
+    async def start(self, group: str, id: str | None, wants_floor: bool) -> int:
+        call = self.add(group, id, self._handset.config.format)
+        call.pressed = wants_floor
+        status = await call.invite(wants_floor)
+        if status < 300:
+            call.indicate("call-started", caller=None, by="unicast")
+        else:
+            call.indicate("join-refused", status=status)
+            call.end("refused")
+        return status
+
+    def is_busy_for(self, offer: Offer) -> bool:
+        return not self._handset.behaviour.scanning and any(
+            call.priority >= offer.priority and call.id != offer.id for call in self.current
+        )
+
+    def decide(self, offer: Offer) -> asyncio.Future[bool]:
+        """Whether the user takes the call. One answer serves an offer that comes both ways."""
+        if offer.id not in self.ringing:
+            handset = self._handset
+            decision = self.ringing[offer.id] = handset.runtime.loop.create_future()
+            decision.add_done_callback(lambda _: self.ringing.pop(offer.id))
+            handset.runtime.indicate("incoming-call", group=offer.group, call=offer.id, caller=offer.caller)
+            if handset.behaviour.answer != "manual":
+                decision.set_result(handset.behaviour.answer == "auto")
+        return self.ringing[offer.id]
+
+    def answer(self, accept: bool, id: str | None = None) -> None:
+        for ringing_id, decision in self.ringing.items():
+            if id in (None, ringing_id) and not decision.done():
+                decision.set_result(accept)
+
+    def enter(self, offer: Offer, by: str) -> Call:
+        call = self.with_id(offer.id)
+        if call is None:
+            call = self.add(offer.group, offer.id, offer.format, offer.priority)
+            call.indicate("call-started", caller=offer.caller, by=by)
+        return call
+
+    async def on_invite(self, incoming: Incoming) -> None:
+        handset, request = self._handset, incoming.request
+        sdp, info = sdp_of(request), McpttInfo.of(request)
+        level = (request.get("Resource-Priority") or "").partition(".")[2]
+        offer = Offer(
+            mcptt_sip.call_id_of(request) or request.call_id,
+            info.calling_group or request.identity("From"),
+            request.identity("Referred-By") if request.get("Referred-By") else info.calling_user,
+            int(level) if level in map(str, range(16)) else 1,
+            choose_format(sdp, can_play),
+        )
+        dialog = incoming.dialog(handset.account.contact)
+        if self.is_busy_for(offer):
+            raise Refusal(486)
+        if not self.with_id(offer.id):
+            decision = self.decide(offer)
+            if not decision.done():
+                incoming.respond(180, [("Contact", handset.account.contact)])
+                incoming.transaction.cancelled = lambda: self.answer(False, offer.id)
+            if not await asyncio.shield(decision):
+                raise Refusal(480, mcptt_sip.warning(handset.config.domain, mcptt_sip.DECLINED))
+        call = self.enter(offer, "unicast")
+        if call.session or incoming.transaction.answered:
+            raise Refusal(486)
+        session = call.attach(Session(handset, dialog, offer.format))
+        session.media.accept(sdp)
+        session.accept(incoming)
+        call.steer()
+
+    def affiliation_changed(self, affiliation: Affiliation) -> None:
+        runtime = self._handset.runtime
+        if affiliation.status != "affiliated":
+            for call in [call for call in self.current if call.group == affiliation.group]:
+                call.end("deaffiliated")
+                if call.id:
+                    self.dismissed.remove(call.id)  # affiliating again is a late entry
+        elif affiliation.permanent and affiliation.call_id and not self.with_id(affiliation.call_id):
+            runtime.spawn(self.start(affiliation.group, affiliation.call_id, False))
+
+    def _ended(self, call: Call) -> None:
+        self.current.remove(call)
+        if call.id:
+            self.dismissed.append(call.id)
+        self.rank()

@@ -1,0 +1,126 @@
+"""The client put together: what its user can do. The methods are described in `testbed.bench.abilities`."""
+
+import asyncio
+from contextlib import suppress
+
+from testbed.mcptt.client.audio import Tape, capture
+from testbed.mcptt.client.broadcast import BroadcastControl
+from testbed.mcptt.client.calls import Calls
+from testbed.mcptt.client.config import ClientConfig
+from testbed.mcptt.client.handset import Handset
+from testbed.mcptt.media.codec import new_encoder
+from testbed.mcptt.runtime import Runtime
+from testbed.record.audio import Recording
+from testbed.record.profile import Behaviour
+
+
+class Client:
+    def __init__(self, runtime: Runtime, config: ClientConfig) -> None:
+        self._runtime = runtime
+        self._handset = handset = Handset(runtime, config)
+        self._calls = Calls(handset)
+        handset.agent.handlers = {"INVITE": self._calls.on_invite, "MESSAGE": handset.bearer.on_message}
+        handset.account.changed = self._calls.affiliation_changed
+        handset.bearer.on_signal = BroadcastControl(handset, self._calls).received
+        handset.bearer.changed = self._bearer_changed
+
+    async def start(self) -> None:
+        pass
+
+    async def stop(self) -> None:
+        for call in list(self._calls.current):
+            call.release()
+            call.end("leave")
+        await asyncio.sleep(0)  # lets each BYE leave
+
+    async def held(self) -> dict[str, int]:
+        return {"calls": len(self._calls.current)}
+
+    async def register(self, password: str | None = None, token: str | None = None) -> int:
+        return await self._handset.account.register(password, token)
+
+    async def unregister(self) -> None:
+        await self._handset.account.unregister()
+        self._handset.bearer.close()
+
+    async def affiliate(self, group: str) -> int:
+        return await self._handset.account.subscribe(group)
+
+    async def deaffiliate(self, group: str) -> None:
+        await self._handset.account.unsubscribe(group)
+
+    async def behave(self, behaviour: Behaviour) -> None:
+        self._handset.behaviour = behaviour
+        for call in self._calls.current:
+            call.steer()
+
+    async def call(self, group: str, call_id: str | None = None) -> int:
+        return await self._calls.start(group, call_id, wants_floor=False)
+
+    async def answer(self, accept: bool = True) -> None:
+        self._calls.answer(accept)
+
+    async def leave(self, group: str | None = None) -> None:
+        if call := self._calls.chosen(group):
+            await call.leave("leave")
+
+    async def release_call(self, group: str | None = None) -> None:
+        if call := self._calls.chosen(group):
+            await call.leave("release")
+
+    async def press(self, group: str | None = None) -> None:
+        self._runtime.indicate("pressed")
+        if call := self._calls.chosen(group):
+            call.press()
+        elif group:
+            self._runtime.spawn(self._calls.start(group, None, wants_floor=True))
+        else:
+            self._runtime.indicate("denied", cause=None)
+
+    async def release(self) -> None:
+        self._runtime.indicate("released")
+        calls = self._calls.current
+        for call in [call for call in calls if call.pressed] or calls[:1]:
+            call.release()
+        if not calls:
+            self._runtime.indicate("release-done")
+
+    async def speak(self, pcm: bytes) -> float:
+        start = self._runtime.loop.time()
+        if call := next((call for call in self._calls.current if call.pressed), None):
+            await capture(pcm, start, new_encoder(call.format, self._handset.config.amr_wb_mode), call.send_speech)
+        return start
+
+    async def record(self) -> None:
+        config = self._handset.config
+        self._catch_up()
+        self._handset.tape = Tape(self._runtime.loop.time(), config.format.rate, config.decodes)
+
+    async def recording(self, patience: float = 0.0) -> Recording:
+        handset, now = self._handset, self._runtime.loop.time
+        tape = handset.tape or Tape(now(), handset.config.format.rate, handset.config.decodes)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(patience):
+                while not self._talk_is_over(tape):
+                    handset.talk_ended.clear()
+                    await handset.talk_ended.wait()
+                await asyncio.sleep(max((c.playout.buffer.drained_at for c in self._calls.current), default=0) - now())
+        self._catch_up()
+        handset.tape = None
+        return tape.cut(now())
+
+    async def bearer_lost(self) -> None:
+        self._handset.bearer.lost()
+
+    def _talk_is_over(self, tape: Tape) -> bool:
+        calls = self._calls.current
+        began = tape.frames or any(call.playout.buffer.drained_at > tape.start for call in calls)
+        return bool(began) and not any(call.floor.someone_talks for call in calls)
+
+    def _catch_up(self) -> None:
+        for call in self._calls.current:
+            call.playout.catch_up()
+
+    def _bearer_changed(self) -> None:
+        for call in self._calls.current:
+            call.bearer_changed()

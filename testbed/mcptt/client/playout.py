@@ -1,0 +1,51 @@
+"""From one call's speech packets to the speaker."""
+
+from testbed.mcptt.client.handset import Handset
+from testbed.mcptt.media.codec import Decoder, new_decoder
+from testbed.mcptt.media.format import Format
+from testbed.mcptt.media.jitter import JitterBuffer, Slot
+from testbed.record.audio import PlayedFrame
+from testbed.record.errors import WireError
+from testbed.wire.rtp import Rtp
+
+
+class Playout:
+    def __init__(self, handset: Handset, format: Format) -> None:
+        self.buffer = JitterBuffer(format.frame_samples, self._play)
+        self._handset = handset
+        self._now = handset.runtime.loop.time
+        self._format = format
+        self._decoder: Decoder | None = None
+        self._muted = False
+
+    def push(self, packet: Rtp, broadcast: bool) -> None:
+        config = self._handset.config
+        depth = config.broadcast_buffer if broadcast else config.unicast_buffer
+        self.buffer.push(self._now(), packet, depth, broadcast)
+
+    def catch_up(self) -> None:
+        self.buffer.advance(self._now())
+
+    def mute(self, muted: bool) -> None:
+        self.catch_up()
+        self._muted = muted
+
+    def _play(self, slot: Slot) -> None:
+        tape = self._handset.tape
+        if slot.starts_spurt or tape is None or self._muted:
+            self._decoder = None
+        if tape is None or self._muted or slot.time < tape.start:
+            return
+        if tape.keeps_audio:
+            self._decoder = self._decoder or new_decoder(self._format)
+            try:
+                tape.add(
+                    slot.time,
+                    self._format.rate,
+                    self._decoder.decode(slot.packet.payload if slot.packet else None),
+                )
+            except WireError:
+                self._handset.runtime.counters["garbage"] += 1
+                return
+        if slot.packet:
+            tape.frames.append(PlayedFrame(slot.time, slot.packet.ssrc, slot.packet.sequence, slot.broadcast))

@@ -1,0 +1,1 @@
+"""Speech codecs, the jitter buffer and unicast media sessions."""

@@ -1,0 +1,1 @@
+"""The MCPTT server: controlling and participating functions."""

@@ -1,0 +1,135 @@
+"""The participating function of one call: it carries floor control and speech between the controlling
+function and each UE, by unicast or on the multicast channel."""
+
+from testbed.mcptt.media.session import MediaSession
+from testbed.mcptt.net import Network
+from testbed.mcptt.server.directory import User
+from testbed.mcptt.server.multicast import MulticastChannel
+from testbed.record.observation import Address
+from testbed.wire import floor
+from testbed.wire.control import Control, Kind, parse_controls
+from testbed.wire.floor import Source
+from testbed.wire.rtp import Rtp, is_rtp, parse_rtp
+
+_PORTS = range(10100, 17000)
+_MULTICAST_KINDS = (Kind.FLOOR_TAKEN, Kind.FLOOR_IDLE)
+
+
+class Leg:
+    """One user's part in a call, over a unicast session."""
+
+    def __init__(self, function: "ParticipatingFunction", user: User, media: MediaSession) -> None:
+        self.user = user
+        self.media = media
+        self.media_stopped = False
+        self.ssrc: int | None = None
+        self.granted = False
+        self.socket = function.link.open_any(_PORTS, self._from_controlling)
+        self._function = function
+
+    def speech(self, packet: Rtp) -> None:
+        """From the UE."""
+        self.ssrc = packet.ssrc
+        self.socket.send(packet.to_bytes(), self._function.controlling)
+
+    def control(self, message: Control) -> None:
+        """From the UE."""
+        if message.kind is Kind.MEDIA_FLOW_CONTROL:
+            if (flow := message[floor.MEDIA_FLOW]) is not None:
+                self.media_stopped = not flow & floor.MEDIA_RESUME
+                if message.wants_ack:
+                    self.media.send_control(self._function.ack(message))
+        elif message.kind.app == b"MCPT":
+            self._function.note(message)
+            self.socket.send(message.to_bytes(), self._function.controlling)
+
+    def _from_controlling(self, data: bytes, source: Address) -> None:
+        function = self._function
+        for message in parse_controls(data):
+            function.note(message)
+            if message.kind in _MULTICAST_KINDS and function.multicasts_to(self):
+                unicast = function.unicasts_to(self)
+                if function.multicast(message) and message.wants_ack and not unicast:
+                    self.socket.send(function.ack(message).to_bytes(), function.controlling)
+                if not unicast:
+                    continue
+            self.granted = message.kind is Kind.FLOOR_GRANTED or (self.granted and message.kind not in _MULTICAST_KINDS)
+            self.media.send_control(message)
+
+
+class ParticipatingFunction:
+    def __init__(
+        self,
+        link: Network,
+        controlling: Address,
+        ssrc: int,
+        channel: MulticastChannel | None,
+        duplicates: bool,
+    ) -> None:
+        """With `duplicates`, a UE on the multicast channel gets unicast too while its session is active."""
+        self.link = link
+        self.controlling = controlling
+        self.channel = channel
+        self.legs: list[Leg] = []
+        self.has_audience = False
+        """Some UEs have the call by Broadcast Setup, with no leg."""
+        self.socket = link.open_any(_PORTS, self._for_everyone)
+        self._ssrc = ssrc
+        self._duplicates = duplicates
+
+    def add(self, user: User, media: MediaSession) -> Leg:
+        self.legs.append(Leg(self, user, media))
+        return self.legs[-1]
+
+    def remove(self, leg: Leg) -> None:
+        self.legs.remove(leg)
+        leg.socket.close()
+
+    def close(self) -> None:
+        for leg in list(self.legs):
+            self.remove(leg)
+        self.socket.close()
+        if self.channel:
+            self.channel.close()
+
+    def multicasts_to(self, leg: Leg) -> bool:
+        return leg.user.listening and self.channel is not None and self.channel.active
+
+    def unicasts_to(self, leg: Leg) -> bool:
+        return (self._duplicates and leg.media.active) or not self.multicasts_to(leg)
+
+    def note(self, message: Control) -> None:
+        """Floor control in either direction starts or prolongs a conversation."""
+        if self.channel:
+            starts = message.kind in (Kind.FLOOR_REQUEST, Kind.FLOOR_TAKEN) and not self.channel.active
+            if starts and (self.has_audience or any(leg.user.listening for leg in self.legs)):
+                self.channel.start()
+            self.channel.prolong()
+
+    def multicast(self, message: Control) -> bool:
+        return self.channel is not None and self.channel.send_floor(message)
+
+    def ack(self, message: Control) -> Control:
+        fields = floor.SOURCE(Source.PARTICIPATING_FUNCTION), floor.ACKED_TYPE(message.kind.subtype)
+        return Control.of(Kind.FLOOR_ACK, self._ssrc, *fields)
+
+    def _for_everyone(self, data: bytes, source: Address) -> None:
+        if is_rtp(data):
+            self._distribute(parse_rtp(data))
+            return
+        for message in parse_controls(data):
+            self.note(message)
+            if message.kind in _MULTICAST_KINDS and self.multicast(message) and message.wants_ack:
+                self.socket.send(self.ack(message).to_bytes(), self.controlling)
+
+    def _distribute(self, packet: Rtp) -> None:
+        multicast = self.has_audience
+        for leg in self.legs:
+            if leg.ssrc != packet.csrc or packet.csrc is None:
+                multicast = multicast or leg.user.listening
+                if not leg.media_stopped and self.unicasts_to(leg):
+                    leg.media.send_rtp(packet)
+        if self.channel:
+            if multicast:
+                self.channel.send_speech(packet)
+            self.channel.prolong()

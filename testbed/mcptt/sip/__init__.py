@@ -1,0 +1,1 @@
+"""SIP transactions, dialogs and digest, and a registrar and proxy."""

@@ -1,0 +1,198 @@
+"""A SIP user agent: requests with digest, dialogs, and dispatch of what comes in."""
+
+import asyncio
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+
+from testbed.mcptt.net import Network
+from testbed.mcptt.runtime import Runtime
+from testbed.mcptt.sip import digest
+from testbed.mcptt.sip.transaction import ClientTransaction, ServerTransaction, TransactionLayer
+from testbed.record.errors import WireError
+from testbed.record.observation import Address
+from testbed.wire.multipart import Part, pack_parts
+from testbed.wire.sip import Header, SipMessage, split_address
+
+Handler = Callable[["Incoming"], Awaitable[None]]
+
+
+class Refusal(Exception):
+    """Raised by a handler to answer its request with this status."""
+
+    def __init__(self, status: int, *headers: Header) -> None:
+        super().__init__(status)
+        self.status = status
+        self.headers = headers
+
+
+class Incoming:
+    """A request that awaits our answer."""
+
+    def __init__(self, agent: "UserAgent", transaction: ServerTransaction) -> None:
+        self.request = transaction.request
+        self.transaction = transaction
+        self._agent = agent
+
+    def respond(self, status: int, headers: Iterable[Header] = (), parts: Sequence[Part] = ()) -> None:
+        content, body = pack_parts(list(parts))
+        routes = [("Record-Route", route) for route in self.request.all("Record-Route") if status < 300]
+        self.transaction.respond(self.request.response(status, (*routes, *headers, *content), body))
+
+    def dialog(self, contact: str) -> "Dialog":
+        """The dialog that our answer will start. Close it if the request is refused after all."""
+        request = self.request
+        local = f"{request.need('To')};tag={self.transaction.local_tag}"
+        target = split_address(request.need("Contact"))[0]
+        dialog = Dialog(self._agent, request.call_id, local, request.need("From"), target, contact)
+        dialog.routes = request.all("Record-Route")
+        dialog.remote_cseq = request.cseq
+        return dialog
+
+
+class Dialog:
+    """A run of requests under one Call-ID. It takes requests from the peer while it has `handlers`."""
+
+    def __init__(
+        self, agent: "UserAgent", call_id: str, local: str, remote: str, target: str, contact: str | None
+    ) -> None:
+        self.call_id = call_id
+        self.remote = remote
+        self.target = target
+        self.contact = contact
+        self.routes: list[str] = []
+        self.remote_cseq = 0
+        self.handlers: Mapping[str, Handler] = {}
+        self.local_tag = split_address(local)[1]["tag"]
+        self.inviting: ClientTransaction | None = None
+        self._agent = agent
+        self._local = local
+        self._cseq = 0
+        self._cancelled = False
+
+    @property
+    def remote_tag(self) -> str:
+        return split_address(self.remote)[1].get("tag", "")
+
+    def serve(self, handlers: Mapping[str, Handler]) -> None:
+        self.handlers = handlers
+        self._agent.dialogs[self.call_id, self.local_tag] = self
+
+    def close(self) -> None:
+        self._agent.dialogs.pop((self.call_id, self.local_tag), None)
+
+    def cancel(self) -> None:
+        """Withdraw the INVITE under way. It may succeed all the same."""
+        self._cancelled = True
+        if self.inviting:
+            self.inviting.cancel()
+
+    async def request(
+        self,
+        method: str,
+        headers: Iterable[Header] = (),
+        parts: Sequence[Part] = (),
+        provisional: Callable[[SipMessage], None] = lambda response: None,
+        related: bool = False,
+    ) -> SipMessage:
+        """The final response, after answering one challenge. Silence gives 408."""
+        agent = self._agent
+        content, body = pack_parts(list(parts), related)
+        contact = [("Contact", self.contact)] if self.contact and method != "BYE" else []
+        headers = (*contact, *headers, *content)
+        proof: list[Header] = []
+        while True:
+            self._cseq += 1
+            request = self._build(method, self._cseq, (*headers, *proof), body)
+            transaction = agent.layer.request(request, agent.proxy)
+            transaction.provisional = provisional
+            if method == "INVITE":
+                self.inviting = transaction
+            response = await asyncio.shield(transaction.final)
+            if method == "INVITE":
+                self.inviting = None
+            if proof or self._cancelled or not (header := agent.credentials_for(request, response)):
+                break
+            proof = [header]
+        if response.ok and method in ("INVITE", "SUBSCRIBE"):
+            self._confirm(response)
+        if response.ok and method == "INVITE":
+            transaction.acknowledge(agent.layer.with_via(self._build("ACK", request.cseq, proof, b"")))
+        return response
+
+    def _confirm(self, response: SipMessage) -> None:
+        if not self.remote_tag:
+            self.remote = response.need("To")
+            self.routes = response.all("Record-Route")[::-1]
+        if contact := response.get("Contact"):
+            self.target = split_address(contact)[0]
+
+    def _build(self, method: str, cseq: int, headers: Iterable[Header], body: bytes) -> SipMessage:
+        front = (
+            ("Max-Forwards", "70"),
+            *(("Route", route) for route in self.routes),
+            ("From", self._local),
+            ("To", self.remote),
+            ("Call-ID", self.call_id),
+            ("CSeq", f"{cseq} {method}"),
+        )
+        return SipMessage(method, self.target, headers=(*front, *headers), body=body)
+
+
+class UserAgent:
+    """Every request leaves by the outbound proxy."""
+
+    def __init__(
+        self,
+        runtime: Runtime,
+        network: Network,
+        port: int,
+        identity: str,
+        proxy: Address,
+        credentials: tuple[str, str] | None = None,
+    ) -> None:
+        self.identity = identity
+        self.proxy = proxy
+        self.credentials = credentials
+        self.handlers: dict[str, Handler] = {}
+        self.dialogs: dict[tuple[str, str], Dialog] = {}
+        self.layer = TransactionLayer(runtime, network, port, self._on_request)
+        self.host = f"{network.address}:{port}"
+        self._runtime = runtime
+
+    def dialog(self, target: str, contact: str | None = None, to: str = "", sender: str = "") -> Dialog:
+        """For a request outside any dialog, whether or not it starts one."""
+        local = f"<{sender or self.identity}>;tag={self._runtime.token(4)}"
+        return Dialog(self, self._runtime.token(12), local, f"<{to or target}>", target, contact)
+
+    def credentials_for(self, request: SipMessage, response: SipMessage) -> Header | None:
+        if not self.credentials:
+            return None
+        return digest.answer(request, response, *self.credentials, self._runtime.token())
+
+    def _on_request(self, transaction: ServerTransaction) -> None:
+        self._runtime.spawn(self._handle(Incoming(self, transaction)))
+
+    async def _handle(self, incoming: Incoming) -> None:
+        try:
+            await self._handler_for(incoming.request)(incoming)
+        except Refusal as refusal:
+            incoming.respond(refusal.status, refusal.headers)
+        except WireError as error:
+            self._runtime.counters["garbage"] += 1
+            self._runtime.log.warning("malformed %s: %s", incoming.request.method, error)
+            incoming.respond(400)
+
+    def _handler_for(self, request: SipMessage) -> Handler:
+        handlers: Mapping[str, Handler] = self.handlers
+        if tag := request.tag("To"):
+            dialog = self.dialogs.get((request.call_id, tag))
+            if dialog is None:
+                raise Refusal(481)
+            if request.cseq <= dialog.remote_cseq:
+                raise Refusal(500)
+            dialog.remote_cseq = request.cseq
+            if request.method == "INVITE" and dialog.inviting:
+                raise Refusal(491)
+            handlers = dialog.handlers
+        if request.method not in handlers:
+            raise Refusal(405, ("Allow", ", ".join(handlers)))
+        return handlers[request.method]

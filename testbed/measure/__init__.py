@@ -1,0 +1,1 @@
+"""Speech, delay estimation, KPIs and statistics."""

@@ -1,0 +1,1 @@
+"""What each procedure does and must show, judged from packets and audio alone."""

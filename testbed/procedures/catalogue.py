@@ -1,0 +1,19 @@
+"""The shipped procedures, by name."""
+
+from functools import cache
+from importlib import import_module
+from types import ModuleType
+
+from testbed.procedures.procedure import Procedure
+
+_FAMILIES = ("talk_burst",)
+
+
+def declared_in(module: ModuleType) -> dict[str, Procedure]:
+    return {value.name: value for value in vars(module).values() if isinstance(value, Procedure)}
+
+
+@cache
+def shipped_procedures() -> dict[str, Procedure]:
+    modules = (import_module(f"{__package__}.{family}") for family in _FAMILIES)
+    return {name: procedure for module in modules for name, procedure in declared_in(module).items()}

@@ -1,0 +1,49 @@
+"""Declaring a procedure."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, field
+
+from testbed.procedures import common
+from testbed.procedures.trial import Trial
+from testbed.record.trial import KPIS, Scalar
+
+Body = Callable[[Trial], Awaitable[None]]
+
+
+@dataclass(frozen=True)
+class Procedure:
+    name: str
+    run: Body
+    clause: str = ""
+    needs: tuple[type, ...] = ()
+    """Abilities without which it is skipped."""
+    kpis: tuple[str, ...] = ()
+    listeners: int = 1
+    """The fewest that it can run with."""
+    settings: Mapping[str, Scalar] = field(default_factory=dict)
+    """Settings that it is about, and so fixes."""
+    prepare: Body = common.affiliate_all
+    """Runs once on a fresh bench, and is not measured."""
+    restore: Body = common.end_everything
+    """Runs after each trial that passed, and leaves things as `prepare` did."""
+
+    @property
+    def summary(self) -> str:
+        return (self.run.__doc__ or "").strip().partition("\n")[0]
+
+
+def procedure(
+    name: str,
+    *,
+    clause: str = "",
+    needs: tuple[type, ...] = (),
+    kpis: tuple[str, ...] = (),
+    listeners: int = 1,
+    settings: Mapping[str, Scalar] | None = None,
+    prepare: Body = common.affiliate_all,
+    restore: Body = common.end_everything,
+) -> Callable[[Body], Procedure]:
+    """Make a procedure of a coroutine function that takes a `Trial`."""
+    if unknown := set(kpis) - set(KPIS):
+        raise ValueError(f"unknown KPI {unknown.pop()!r}: the KPIs are {', '.join(KPIS)}")
+    return lambda run: Procedure(name, run, clause, needs, kpis, listeners, settings or {}, prepare, restore)

@@ -1,0 +1,244 @@
+"""One run of a procedure: the equipment that it may use, what it observes, and its steps and values."""
+
+import asyncio
+import random
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from testbed.bench import abilities
+from testbed.bench.bench import Bench
+from testbed.procedures.equipment import Ue, require
+from testbed.procedures.seen import Seen, tally
+from testbed.record.errors import MissingAbility, WireError
+from testbed.record.impairment import Impairment
+from testbed.record.observation import Direction, Event
+from testbed.record.trial import Outcome, Scalar, Step, TrialRecord, Value
+from testbed.wire.decode import decode
+
+if TYPE_CHECKING:
+    from testbed.measure.speech import Clip
+
+Tap = str | Ue
+Condition = Callable[[Seen], object]
+
+
+class Failure(Exception):
+    """The system under test did not do what the step expects."""
+
+    outcome: Outcome = "fail"
+
+    def __init__(self, expected: str, seen: str) -> None:
+        super().__init__(f"expected {expected}; saw {seen}")
+        self.expected = expected
+        self.seen = seen
+
+
+class Missed(Failure):
+    """No grant, or speech not heard, where that is counted against the limits instead of failing at once."""
+
+    outcome: Outcome = "missed"
+
+
+class Trial:
+    def __init__(self, bench: Bench, record: TrialRecord, clips: Sequence["Clip"], seed: int) -> None:
+        self.settings = bench.settings
+        self.number = record.number
+        self.rng = random.Random(seed)
+        self.ues = [Ue(bench, driver) for driver in bench.with_role("ue")]
+        self.talker, *self.listeners = self.ues
+        self.groups = [bench.uri(name) for name in bench.topology.groups]
+        self.group = self.groups[0]
+        self.closed_groups = [bench.uri(name) for name in bench.topology.closed_groups]
+        self.domain = bench.topology.domain
+        self.clips = [clips[(record.number + n) % len(clips)] for n in range(len(clips))]
+        """Rotated from trial to trial."""
+        self.bench = bench
+        self.record = record
+        self._loop = asyncio.get_running_loop()
+        self._decoded: dict[str, list[Seen]] = {}
+        self._cursors: dict[str, int] = {}
+        self._impairments: list[Impairment] = []
+
+    @property
+    def now(self) -> float:
+        return self._loop.time()
+
+    @property
+    def crossing(self) -> float:
+        """Generous seconds for one packet to get from a UE, through the server, to another UE."""
+        radio = self.settings.radio
+        waits = radio.sr_period_ms + radio.drx_ms + radio.msp_ms * (self.settings.delivery == "broadcast")
+        return (2 * radio.backhaul_ms + waits + self.settings.jitter_buffer_ms + 100) / 1000
+
+    @property
+    def patience(self) -> float:
+        """Seconds to wait for something that should happen: paging, a few round trips and some retries."""
+        retries = 3 * max(self.settings.floor.request_retry_ms, self.settings.floor.release_retry_ms)
+        return 4 * self.crossing + (retries + self.settings.radio.paging_ms) / 1000 + 0.005 * len(self.ues)
+
+    @property
+    def server(self) -> abilities.Dispatch:
+        server: abilities.Dispatch = require(self.bench, abilities.Dispatch)
+        return server
+
+    @property
+    def coverage(self) -> abilities.Coverage:
+        coverage: abilities.Coverage = require(self.bench, abilities.Coverage)
+        return coverage
+
+    @contextmanager
+    def step(self, name: str, skippable: bool = False) -> Iterator[None]:
+        """What a failure is blamed on. If a `skippable` step lacks an ability, the procedure goes on after it."""
+        start = self.now
+
+        def note(outcome: Outcome, expected: str | None = None, seen: str | None = None) -> None:
+            self.record.steps.append(Step(name, outcome, start, self.now, expected, seen))
+
+        try:
+            yield
+        except Failure as failure:
+            note(failure.outcome, failure.expected, failure.seen)
+            raise
+        except WireError as error:
+            note("fail", "a well-formed message", str(error))
+            raise Failure("a well-formed message", str(error)) from error
+        except MissingAbility as missing:
+            note("skipped", seen=str(missing))
+            if not skippable:
+                raise
+        except BaseException:
+            note("error")
+            raise
+        else:
+            note("pass")
+
+    def check(self, condition: object, expected: str, seen: object) -> None:
+        if not condition:
+            raise Failure(expected, str(seen))
+
+    def measure(self, kpi: str, ms: float, worst_ms: float | None = None) -> None:
+        """A declared KPI that a trial does not measure counts as missed."""
+        self.record.values[kpi] = Value(round(ms, 3), None if worst_ms is None else round(worst_ms, 3))
+
+    def leave_out(self, kpi: str, why: str) -> None:
+        """Report this trial apart, as for a queued or rightly denied request."""
+        self.record.left_out[kpi] = why
+
+    def note(self, **readings: Scalar) -> None:
+        """Extra columns for this trial's row."""
+        self.record.readings.update(readings)
+
+    async def indication(self, ue: Ue, *names: str, since: float, within: float | None = None) -> Event:
+        """The first of these that the UE shows its user at or after `since`."""
+        deadline = self.now + (self.patience if within is None else within)
+        while not (found := self.indications(ue, *names, since=since)):
+            if not await self._wait(self.bench.monitor.next_event(), deadline):
+                shown = ", ".join(event.name for event in self.indications(ue, since=since)) or "nothing"
+                raise Failure(f"{ue} to show {' or '.join(names)}", shown)
+        return found[0]
+
+    def indications(self, ue: Ue, *names: str, since: float) -> list[Event]:
+        events = (event for event in self.bench.monitor.events if event.node == ue.name and event.time >= since)
+        return [event for event in events if not names or event.name in names]
+
+    async def seen(
+        self,
+        tap: Tap,
+        *titles: str,
+        since: float,
+        direction: Direction | None = None,
+        where: Condition | None = None,
+    ) -> list[Seen]:
+        """The messages with these titles, or all, that have passed a tap at or after `since`."""
+        await (await self._tapping(tap)).flush()
+        return self._matching(tap, titles, since, direction, where)
+
+    async def expect(
+        self,
+        tap: Tap,
+        *titles: str,
+        since: float,
+        direction: Direction | None = None,
+        where: Condition | None = None,
+        what: str = "",
+        within: float | None = None,
+    ) -> Seen:
+        """Wait for the first such message. `what` puts the condition into words."""
+        await self._tapping(tap)
+        deadline = self.now + (self.patience if within is None else within)
+        while not (found := self._matching(tap, titles, since, direction, where)):
+            if not await self._wait(self.bench.monitor.next_observation(), deadline):
+                wanted = _describe(tap, titles, direction, what)
+                raise Failure(wanted, tally(self._matching(tap, (), since, direction, None)))
+        return found[0]
+
+    async def expect_none(
+        self,
+        tap: Tap,
+        *titles: str,
+        since: float,
+        direction: Direction | None = None,
+        where: Condition | None = None,
+        what: str = "",
+    ) -> None:
+        """No such message has passed so far."""
+        if found := await self.seen(tap, *titles, since=since, direction=direction, where=where):
+            raise Failure("no " + _describe(tap, titles, direction, what), tally(found))
+
+    async def inject(self, like: Seen, payload: bytes) -> None:
+        """Deliver a datagram to where an observed one arrived, from the same source."""
+        seen = like.observation
+        tapping = await self._tapping(seen.tap)
+        delivered = await tapping.inject(seen.tap, seen.source, seen.destination, payload)
+        self.check(delivered, f"port {seen.destination[1]} at {seen.tap} to be open", "it closed")
+
+    async def impair(self, *impairments: Impairment) -> None:
+        """Add to this trial's impairments. Those at the same node count their messages afresh."""
+        self._impairments += impairments
+        for tapping in {await self._tapping(impairment.tap): None for impairment in impairments}:
+            taps = await tapping.taps()
+            await tapping.impair([impairment for impairment in self._impairments if impairment.tap in taps])
+
+    async def end_impairments(self) -> None:
+        ended, self._impairments = self._impairments, []
+        for tap in {impairment.tap for impairment in ended}:
+            await (await self._tapping(tap)).impair([])
+
+    async def _tapping(self, tap: Tap) -> abilities.Tapping:
+        for tapping in self.bench.offering(abilities.Tapping):
+            if str(tap) in await tapping.taps():
+                return tapping
+        raise MissingAbility(f"the bench has no tap at {tap} (ability Tapping)")
+
+    def _matching(
+        self,
+        tap: Tap,
+        titles: tuple[str, ...],
+        since: float,
+        direction: Direction | None,
+        where: Condition | None,
+    ) -> list[Seen]:
+        name, observations = str(tap), self.bench.monitor.observations
+        decoded = self._decoded.setdefault(name, [])
+        for observation in observations[self._cursors.get(name, 0) :]:
+            if observation.tap == name:
+                decoded += (Seen(observation, item) for item in decode(observation.payload, observation.transport))
+        self._cursors[name] = len(observations)
+        return [
+            seen
+            for seen in decoded
+            if (not titles or seen.decoded.title in titles)
+            and seen.observation.time >= since
+            and direction in (None, seen.observation.direction)
+            and (where is None or where(seen))
+        ]
+
+    async def _wait(self, news: asyncio.Future[None], deadline: float) -> bool:
+        await asyncio.wait([news], timeout=max(0, deadline - self.now))
+        return news.done() and self.now <= deadline
+
+
+def _describe(tap: Tap, titles: tuple[str, ...], direction: Direction | None, what: str) -> str:
+    place = {"in": "arriving at", "out": "leaving", None: "at"}[direction]
+    return " ".join(filter(None, [" or ".join(titles) or "message", what, place, str(tap)]))

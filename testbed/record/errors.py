@@ -1,0 +1,29 @@
+"""The ways a run can go wrong, kept apart because each has its own verdict and exit status."""
+
+
+class BadInput(Exception):
+    """The user's files or arguments are wrong. Nothing has been started."""
+
+
+class BenchError(Exception):
+    """The bench failed, so the system under test was not judged."""
+
+
+class NodeDied(BenchError):
+    """A node ended by itself. `detail` says how, with the end of its log."""
+
+    def __init__(self, node: str, detail: str) -> None:
+        super().__init__(node, detail)
+        self.node = node
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return f"node {self.node} died: {self.detail}"
+
+
+class MissingAbility(Exception):
+    """The bench cannot do or observe something, so what needs it is skipped."""
+
+
+class WireError(ValueError):
+    """A peer's bytes are not a valid message."""

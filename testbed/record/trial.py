@@ -1,0 +1,70 @@
+"""The record of one trial, from which every output is derived."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
+
+Verdict = Literal["pass", "fail", "error", "skipped", "inconclusive"]
+Outcome = Literal["pass", "missed", "fail", "error", "skipped"]
+Scalar = str | int | float | bool | None
+Point = dict[str, Scalar]
+"""The swept settings of one configuration, by dotted name."""
+
+KPIS = ("access_time", "e2e_access_time", "mouth_to_ear", "late_entry", "front_clipping", "switch_gap")
+
+
+@dataclass(frozen=True)
+class Step:
+    name: str
+    outcome: Outcome
+    start: float
+    end: float
+    expected: str | None = None
+    seen: str | None = None
+    """For a skipped step, the reason."""
+
+
+@dataclass(frozen=True)
+class Value:
+    """One KPI of one trial."""
+
+    ms: float | None
+    """None means missed: it counts as over any limit."""
+    worst_ms: float | None = None
+    """The worst of all listeners, where the KPI is taken at a listener and every one heard."""
+    uncertainty_ms: float = 0.0
+    """From the offset between the clocks of the hosts that stamped it."""
+
+
+@dataclass
+class TrialRecord:
+    procedure: str
+    point: Point
+    number: int
+    """From 1. Trial 0 is a set-up that did not succeed."""
+    outcome: Outcome = "pass"
+    start: float = 0.0
+    """On the bench's clock."""
+    seconds: float = 0.0
+    reason: str | None = None
+    """Why the outcome is not a pass."""
+    spoiled: str | None = None
+    """Evidence that the bench disturbed this trial. Such a trial is repeated under the same number."""
+    steps: list[Step] = field(default_factory=list)
+    values: dict[str, Value] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    """KPIs for which this trial is reported apart, and why: `queued` or `denied`."""
+    readings: dict[str, Scalar] = field(default_factory=dict)
+    """Everything else worth a column: talker, listener, frame loss, RRC state."""
+
+    @property
+    def failed_step(self) -> Step | None:
+        return next((step for step in self.steps if step.outcome in ("fail", "missed", "error")), None)
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, data: dict[str, Any]) -> "TrialRecord":
+        steps = [Step(**step) for step in data["steps"]]
+        values = {name: Value(**value) for name, value in data["values"].items()}
+        return cls(**{**data, "steps": steps, "values": values})

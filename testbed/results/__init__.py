@@ -1,0 +1,1 @@
+"""The result folder: the record of a run, and every output derived from it."""

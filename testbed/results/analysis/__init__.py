@@ -1,0 +1,1 @@
+"""Calls, talk bursts and violations found in any system's capture."""

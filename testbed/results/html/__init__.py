@@ -1,0 +1,1 @@
+"""The report and trend pages: one offline file each."""

@@ -1,0 +1,61 @@
+"""SIP bodies, whether one part or several (RFC 2046, RFC 5621)."""
+
+import re
+from typing import NamedTuple
+
+from testbed.record.errors import WireError
+from testbed.wire.sip import Header, SipMessage, parse_parameters, quote
+
+SDP = "application/sdp"
+
+
+class Part(NamedTuple):
+    type: str
+    content: bytes
+    headers: tuple[Header, ...] = ()
+
+
+def pack_parts(parts: list[Part], related: bool = False) -> tuple[list[Header], bytes]:
+    """The headers and the body that carry these parts."""
+    if not parts:
+        return [], b""
+    if len(parts) == 1 and not related:
+        return [("Content-Type", parts[0].type), *parts[0].headers], parts[0].content
+    boundary = "b1"
+    while any(b"--" + boundary.encode() in part.content for part in parts):
+        boundary += "x"
+    body = b""
+    for part in parts:
+        head = "".join(f"{name}: {value}\r\n" for name, value in (("Content-Type", part.type), *part.headers))
+        body += f"--{boundary}\r\n{head}\r\n".encode() + part.content + b"\r\n"
+    kind = f"related;type={quote(parts[0].type)}" if related else "mixed"
+    return [("Content-Type", f"multipart/{kind};boundary={boundary}")], body + f"--{boundary}--\r\n".encode()
+
+
+def _split_type(value: str) -> tuple[str, dict[str, str]]:
+    name, _, parameters = value.partition(";")
+    return name.strip().lower(), parse_parameters(parameters)
+
+
+def parts_of(message: SipMessage) -> list[Part]:
+    if not message.body:
+        return []
+    kind, parameters = _split_type(message.need("Content-Type"))
+    if not kind.startswith("multipart/"):
+        return [Part(kind, message.body)]
+    if not parameters.get("boundary"):
+        raise WireError("multipart body has no boundary")
+    delimiter = rb"(?:\A|\r?\n)--" + re.escape(parameters["boundary"].encode()) + rb"(?:--|[ \t]*\r?\n)"
+    parts = []
+    for chunk in re.split(delimiter, message.body)[1:-1]:
+        head, *content = re.split(rb"(?:\A|\r?\n)\r?\n", chunk, maxsplit=1)
+        lines = (line.partition(":") for line in head.decode(errors="replace").splitlines())
+        headers = {name.strip().title(): value.strip() for name, _, value in lines}
+        kind = _split_type(headers.pop("Content-Type", "text/plain"))[0]
+        parts.append(Part(kind, b"".join(content), tuple(headers.items())))
+    return parts
+
+
+def content_of(message: SipMessage, kind: str) -> bytes | None:
+    """The first part of this type."""
+    return next((part.content for part in parts_of(message) if part.type == kind), None)

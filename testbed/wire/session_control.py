@@ -1,0 +1,22 @@
+"""Fields and values of pre-established session control, RTCP APP `MCPC` (TS 24.380 clause 8.3)."""
+
+from enum import IntEnum
+
+from testbed.wire.control import Field, number_field, pair_field, text_field
+
+_PREARRANGED = b"\x03"
+
+MEDIA_STREAMS = pair_field(0, "BB")  # numbers of the audio and control m-lines
+SESSION_IDENTITY: Field[str] = Field(1, lambda uri: _PREARRANGED + uri.encode(), lambda raw: raw[1:].decode())
+GROUP = text_field(3)
+INVITING_USER = text_field(5)
+REASON_CODE = number_field(6, "H")
+REASON_CAUSE = number_field(7, "H")
+
+ANONYMOUS = "sip:anonymous@anonymous.invalid"
+
+
+class Reason(IntEnum):
+    ACCEPTED = 0
+    BUSY = 1
+    NOT_ACCEPTED = 2

@@ -1,0 +1,222 @@
+"""SIP messages (RFC 3261) and the header values that we read."""
+
+import logging
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from testbed.record.errors import WireError
+from testbed.record.observation import Address
+
+Header = tuple[str, str]
+
+REASONS = {
+    100: "Trying",
+    180: "Ringing",
+    183: "Session Progress",
+    200: "OK",
+    400: "Bad Request",
+    401: "Unauthorized",
+    403: "Forbidden",
+    404: "Not Found",
+    405: "Method Not Allowed",
+    408: "Request Timeout",
+    480: "Temporarily Unavailable",
+    481: "Call/Transaction Does Not Exist",
+    483: "Too Many Hops",
+    486: "Busy Here",
+    487: "Request Terminated",
+    488: "Not Acceptable Here",
+    489: "Bad Event",
+    491: "Request Pending",
+    500: "Server Internal Error",
+    503: "Service Unavailable",
+}
+
+_START_LINE = re.compile(rb"SIP/2\.0 [1-6]\d\d[ \r\n]|[A-Z]+ \S+ SIP/2\.0\r?\n")
+_PARAMETER = re.compile(r'\s*([^\s=;,"]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s;,]*)))?')
+_NAME_ADDRESS = re.compile(r'\s*(?:"(?:[^"\\]|\\.)*"|[^<"])*<([^>]*)>(.*)', re.DOTALL)
+_URI = re.compile(r"sips?:(?:([^@\s]*)@)?([^\s:;?@]+)(?::([0-9]{1,5}))?(;[^?\s]*)?(?:\?(\S*))?", re.IGNORECASE)
+_VIA = re.compile(r"SIP\s*/\s*2\.0\s*/\s*\w+\s+([^\s:;]+)(?::([0-9]{1,5}))?(.*)", re.IGNORECASE)
+_CSEQ = re.compile(r"([0-9]{1,10})\s+([A-Z]+)")
+
+# It warns of bodies that we refuse ourselves, and a peer's garbage must not reach the user's terminal.
+logging.getLogger("aiosipua").addHandler(logging.NullHandler())
+
+
+def parse_parameters(text: str) -> dict[str, str]:
+    """`a=1;b="x;y";c`, or the same with commas. Names are lower-cased and quotes removed."""
+    return {
+        name.lower(): re.sub(r"\\(.)", r"\1", quoted) if quoted else plain
+        for name, quoted, plain in _PARAMETER.findall(text)
+    }
+
+
+def quote(text: str) -> str:
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def parse_number(text: str | None, what: str) -> int:
+    if text is None or not re.fullmatch(r"[0-9]{1,10}", text.strip()):
+        raise WireError(f"{what} is not a number: {text!r}")
+    return int(text)
+
+
+def _port(text: str | None) -> int:
+    port = int(text or 5060)
+    if not 0 < port < 65536:
+        raise WireError(f"port {port} is out of range")
+    return port
+
+
+@dataclass(frozen=True)
+class Uri:
+    user: str
+    host: str
+    port: int
+    parameters: dict[str, str]
+    headers: str
+
+    @property
+    def identity(self) -> str:
+        """The URI without port and parameters: who or what it names."""
+        return f"sip:{self.user}@{self.host}" if self.user else f"sip:{self.host}"
+
+
+def parse_uri(text: str) -> Uri:
+    match = _URI.fullmatch(text)
+    if not match:
+        raise WireError(f"not a SIP URI: {text!r}")
+    user, host, port, parameters, headers = match.groups()
+    return Uri(user or "", host.lower(), _port(port), parse_parameters(parameters or ""), headers or "")
+
+
+def split_address(value: str) -> tuple[str, dict[str, str]]:
+    """The URI and the header's own parameters, from a value such as From or Contact."""
+    match = _NAME_ADDRESS.fullmatch(value)
+    uri, parameters = match.groups() if match else value.strip().partition(";")[::2]
+    return uri, parse_parameters(parameters)
+
+
+def parse_via(value: str) -> tuple[Address, dict[str, str]]:
+    match = _VIA.fullmatch(value)
+    if not match:
+        raise WireError(f"not a Via: {value!r}")
+    return (match[1], _port(match[2])), parse_parameters(match[3])
+
+
+@dataclass(frozen=True)
+class SipMessage:
+    """A request, or a response if it has a status. A response's method is the one in its CSeq."""
+
+    method: str
+    uri: str = ""
+    status: int = 0
+    headers: tuple[Header, ...] = ()
+    body: bytes = b""
+    reason: str = field(default="", compare=False)
+
+    def all(self, name: str) -> list[str]:
+        name = name.lower()
+        return [value for key, value in self.headers if key.lower() == name]
+
+    def get(self, name: str) -> str | None:
+        name = name.lower()
+        return next((value for key, value in self.headers if key.lower() == name), None)
+
+    def need(self, name: str) -> str:
+        value = self.get(name)
+        if value is None:
+            raise WireError(f"{self.title} has no {name} header")
+        return value
+
+    def address(self, name: str) -> Uri | None:
+        """The URI in a header such as Contact or Referred-By."""
+        value = self.get(name)
+        return None if value is None else parse_uri(split_address(value)[0])
+
+    def identity(self, name: str) -> str:
+        return parse_uri(split_address(self.need(name))[0]).identity
+
+    def tag(self, name: str) -> str:
+        return split_address(self.need(name))[1].get("tag", "")
+
+    @property
+    def title(self) -> str:
+        return f"{self.status} {self.method}" if self.status else self.method
+
+    @property
+    def ok(self) -> bool:
+        return 200 <= self.status < 300
+
+    @property
+    def call_id(self) -> str:
+        return self.need("Call-ID")
+
+    @property
+    def cseq(self) -> int:
+        return int(self.need("CSeq").split()[0])
+
+    @property
+    def branch(self) -> str:
+        return parse_via(self.need("Via"))[1].get("branch", "")
+
+    def prepend(self, *headers: Header) -> "SipMessage":
+        return replace(self, headers=headers + self.headers)
+
+    def without(self, *names: str) -> "SipMessage":
+        dropped = {name.lower() for name in names}
+        return replace(self, headers=tuple(h for h in self.headers if h[0].lower() not in dropped))
+
+    def with_header(self, name: str, *values: str) -> "SipMessage":
+        """A copy in which the header has exactly these values."""
+        rest = self.without(name).headers
+        at = next((i for i, (key, _) in enumerate(self.headers) if key.lower() == name.lower()), len(rest))
+        return replace(self, headers=rest[:at] + tuple((name, value) for value in values) + rest[at:])
+
+    def response(self, status: int, headers: Iterable[Header] = (), body: bytes = b"") -> "SipMessage":
+        echoed = (h for h in self.headers if h[0].lower() in ("via", "from", "to", "call-id", "cseq"))
+        return SipMessage(self.method, "", status, (*echoed, *headers), body)
+
+    def to_bytes(self) -> bytes:
+        if self.status:
+            lines = [f"SIP/2.0 {self.status} {self.reason or REASONS.get(self.status, 'Unknown')}"]
+        else:
+            lines = [f"{self.method} {self.uri} SIP/2.0"]
+        lines += [f"{name}: {value}" for name, value in self.headers]
+        if any("\r" in line or "\n" in line for line in lines):
+            raise WireError(f"a header of {self.title} holds a line break")
+        return "\r\n".join([*lines, f"Content-Length: {len(self.body)}", "", ""]).encode() + self.body
+
+
+def is_sip(data: bytes) -> bool:
+    return _START_LINE.match(data) is not None
+
+
+def parse_sip(data: bytes) -> SipMessage:
+    import aiosipua
+
+    if not is_sip(data):
+        raise WireError("not SIP")
+    try:
+        parsed = aiosipua.SipMessage.parse(data)
+    except ValueError as error:
+        raise WireError(str(error)) from error
+    length = parsed.get_header("Content-Length")
+    if length is not None and parse_number(length, "Content-Length") > len(parsed.body):
+        raise WireError("SIP body is cut short")
+    cseq = _CSEQ.fullmatch(parsed.get_header("CSeq") or "")
+    if not cseq:
+        raise WireError("SIP message has no valid CSeq")
+    parsed.remove_header("Content-Length")
+    headers = tuple((name, value) for name, values in parsed.headers.items() for value in values)
+    if isinstance(parsed, aiosipua.SipResponse):
+        message = SipMessage(cseq[2], "", parsed.status_code, headers, parsed.body, parsed.reason_phrase)
+    elif parsed.method == cseq[2]:
+        message = SipMessage(parsed.method, parsed.uri, 0, headers, parsed.body)
+    else:
+        raise WireError(f"{parsed.method} has a CSeq for {cseq[2]}")
+    for name in ("From", "To", "Call-ID"):
+        message.need(name)
+    parse_via(message.need("Via"))
+    return message

@@ -1,0 +1,1 @@
+"""The shipped topologies. Installed as testbed_topologies."""
