@@ -1,0 +1,106 @@
+"""Text files as people really save them. Every file that a user writes is read through here."""
+
+import codecs
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from testbed.record.errors import BadInput
+
+MOST_BYTES = 4_000_000
+
+# UTF-32 first, because its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a spreadsheet or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel or Word file",
+    b"\x1f\x8b": "compressed with gzip",
+    b"{\\rtf": "rich text",
+    b"%PDF": "a PDF",
+}
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
+# What pasting from a web page or a word processor leaves behind, and nobody can see.
+_INVISIBLE = str.maketrans({"\xa0": " ", "\u202f": " ", "\x0c": None, "\u200b": None, "\ufeff": None})
+_SEPARATORS = ",;\t|"
+
+
+def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
+    """Raises BadInput."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(most_bytes + 1)
+    except OSError as error:
+        raise BadInput(f"{path}: {error.strerror}") from None
+    except ValueError:
+        raise BadInput(f"{str(path)!r} cannot be the name of a file") from None
+    if len(raw) > most_bytes:
+        raise BadInput(f"{path}: the file is larger than the limit of {most_bytes / 1e6:g} MB")
+    return decode_text(raw, str(path))
+
+
+def decode_text(raw: bytes, name: str) -> str:
+    """UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends, becomes text with `\\n` and composed accents."""
+    for start, kind in _NOT_TEXT.items():
+        if raw.startswith(start):
+            raise BadInput(f"{name}: this is {kind}; save it as plain text (a table as CSV)")
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
+        raise BadInput(f"{name}:{line}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+    text = re.sub(r"\r*\n|\r", "\n", text) if "\r" * 3 not in text else text.replace("\r", "\n")
+    text = text.removesuffix("\x1a").translate(_INVISIBLE)
+    if control := _CONTROL.search(text):
+        line = text.count("\n", 0, control.start()) + 1
+        raise BadInput(f"{name}:{line}: not a text file: it holds the control character U+{ord(control[0]):04X}")
+    return unicodedata.normalize("NFC", text)
+
+
+def _encoding(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero half of every Latin letter.
+    even, odd = raw[:400:2], raw[1:400:2]
+    for half, encoding in ((odd, "utf-16-le"), (even, "utf-16-be")):
+        if half.count(0) > len(half) / 2:
+            return encoding
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def table_rows(text: str, name: str) -> Iterator[tuple[int, list[str]]]:
+    """The rows of a CSV file that are not empty, each with its line, and with every cell trimmed.
+
+    Titles, headings and comments come as rows like any other, since only the caller can tell them from data.
+    """
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)  # Excel's own first line
+    separator = declared[1] if declared and declared[1] in _SEPARATORS else _separator(text)
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            cells = [cell.strip() for cell in row]
+            if any(cells) and not (declared and reader.line_num == 1):
+                yield reader.line_num, cells
+    except csv.Error as error:
+        raise BadInput(f"{name}:{reader.line_num}: not valid CSV: {error}") from None
+
+
+def _separator(text: str) -> str:
+    """The one that the most lines have. A comma loses a tie, since it may be a decimal comma."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:100_000].split("\n") if not line.startswith("#")]
+    counts = {separator: sum(separator in line.strip() for line in lines) for separator in ";\t|,"}
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else ","
