@@ -7,8 +7,10 @@ import selectors
 from collections import deque
 from collections.abc import Callable
 from contextvars import Context
+from pathlib import Path
 from typing import Any
 
+from testbed.bench.radio_clock import RadioLoop
 from testbed.record.errors import BenchError
 
 
@@ -56,10 +58,22 @@ class VirtualLoop(asyncio.BaseEventLoop):
 
 
 def new_loop(clock: str) -> asyncio.AbstractEventLoop:
+    """`virtual`, `wall`, `radio`, or what `clock_name` gave in another process."""
     if clock == "virtual":
         return VirtualLoop()
+    kind, _, page = clock.partition(":")
+    if kind == "radio":
+        return RadioLoop(Path(page) if page else None)
     # epoll rounds every wait up to a millisecond; select does not.
     return asyncio.SelectorEventLoop(selectors.SelectSelector())
+
+
+def clock_name() -> str:
+    """For `new_loop` in another process on this machine, which then reads the same time as the running loop."""
+    loop = asyncio.get_running_loop()
+    if isinstance(loop, RadioLoop):
+        return f"radio:{loop.clock.path}"
+    return "virtual" if isinstance(loop, VirtualLoop) else "wall"
 
 
 async def sleep_until(when: float) -> None:
