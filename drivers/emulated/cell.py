@@ -62,13 +62,18 @@ class Ue:
     """Per direction and QCI, when the latest packet came out, since RLC keeps them in order."""
 
 
+def _is_udp(packet: bytes) -> bool:
+    """A fragment after the first has no UDP header."""
+    return packet[9] == _UDP and not (packet[6] & 0x1F or packet[7])
+
+
 def _is_media(packet: bytes) -> bool:
     payload = packet[28:40]
-    return packet[9] == _UDP and (is_rtp(payload) or is_rtcp(payload))
+    return _is_udp(packet) and (is_rtp(payload) or is_rtcp(payload))
 
 
 def _is_speech(packet: bytes) -> bool:
-    return packet[9] == _UDP and is_rtp(packet[28:40])
+    return _is_udp(packet) and is_rtp(packet[28:40])
 
 
 class Cell:
@@ -179,7 +184,7 @@ class Cell:
                 self._schedule_mch(ready)
 
     def _qci(self, ue: Ue, packet: bytes, port_at: int) -> int:
-        port = int.from_bytes(packet[port_at : port_at + 2]) if packet[9] == _UDP else 0
+        port = int.from_bytes(packet[port_at : port_at + 2]) if _is_udp(packet) else 0
         return ue.dedicated_ports.get(port, self._radio.signalling_qci)
 
     def _is_idle(self, ue: Ue, subframe: int) -> bool:

@@ -71,6 +71,25 @@ class Calling(Protocol):
 
 
 @runtime_checkable
+class PreEstablishing(Protocol):
+    """While a UE has a pre-established session, its calls use it."""
+
+    async def open_session(self) -> int:
+        """Returns the final SIP status, once ICE has finished."""
+
+    async def modify_session(self) -> bool:
+        """Move the first session to new ports. False if that was refused."""
+
+    async def close_sessions(self) -> None: ...
+
+
+@runtime_checkable
+class MediaFlow(Protocol):
+    async def set_media(self, group: str, wanted: bool) -> None:
+        """Ask the server to stop or resume the unicast speech of the call in this group."""
+
+
+@runtime_checkable
 class BroadcastReception(Protocol):
     """Shows `bearer-found`, `bearer-lost` and `listening-reported`."""
 
@@ -96,9 +115,15 @@ class Dispatch(Protocol):
 
     async def move_to_unicast(self, user: str) -> None: ...
 
+    async def modify_sessions(self, user: str) -> None:
+        """Move the user's pre-established sessions to new ports."""
+
+    async def release_sessions(self, user: str) -> None: ...
+
     async def activate_bearer(self) -> None: ...
 
-    async def deactivate_bearer(self) -> None: ...
+    async def deactivate_bearer(self) -> None:
+        """Reactivate the unicast sessions that depend on the MBMS bearer, then stop it."""
 
 
 @runtime_checkable

@@ -1,11 +1,13 @@
 """A procedure's handles on the bench. Asking one for an ability that it lacks skips the step."""
 
-from typing import Any
+from typing import TypeVar, cast
 
 from testbed.bench import abilities
 from testbed.bench.bench import Bench, has_ability
 from testbed.bench.driver import Driver
 from testbed.record.errors import MissingAbility
+
+T = TypeVar("T")
 
 
 class Ue:
@@ -21,44 +23,46 @@ class Ue:
     def can(self, ability: type) -> bool:
         return any(has_ability(offer, ability) for offer in self._driver.offers)
 
-    def _use(self, ability: type) -> Any:
+    def _use(self, ability: type[T]) -> T:
         offer = next((offer for offer in self._driver.offers if has_ability(offer, ability)), None)
         if offer is None:
             raise MissingAbility(f"{self.name} lacks the ability {ability.__name__}")
-        return offer
+        return cast(T, offer)
 
     @property
     def ptt(self) -> abilities.PushToTalk:
-        ptt: abilities.PushToTalk = self._use(abilities.PushToTalk)
-        return ptt
+        return self._use(abilities.PushToTalk)
 
     @property
     def microphone(self) -> abilities.Microphone:
-        microphone: abilities.Microphone = self._use(abilities.Microphone)
-        return microphone
+        return self._use(abilities.Microphone)
 
     @property
     def speaker(self) -> abilities.Speaker:
-        speaker: abilities.Speaker = self._use(abilities.Speaker)
-        return speaker
+        return self._use(abilities.Speaker)
 
     @property
     def account(self) -> abilities.Account:
-        account: abilities.Account = self._use(abilities.Account)
-        return account
+        return self._use(abilities.Account)
 
     @property
     def calls(self) -> abilities.Calling:
-        calls: abilities.Calling = self._use(abilities.Calling)
-        return calls
+        return self._use(abilities.Calling)
+
+    @property
+    def sessions(self) -> abilities.PreEstablishing:
+        return self._use(abilities.PreEstablishing)
+
+    @property
+    def media(self) -> abilities.MediaFlow:
+        return self._use(abilities.MediaFlow)
 
     @property
     def reception(self) -> abilities.BroadcastReception:
-        reception: abilities.BroadcastReception = self._use(abilities.BroadcastReception)
-        return reception
+        return self._use(abilities.BroadcastReception)
 
 
-def require(bench: Bench, ability: Any) -> Any:
+def require(bench: Bench, ability: type[T]) -> T:
     """The first node's offer of an ability."""
     offers = bench.offering(ability)
     if not offers:

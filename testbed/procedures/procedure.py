@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
+from functools import wraps
 
 from testbed.procedures import common
 from testbed.procedures.trial import Trial
@@ -22,6 +23,8 @@ class Procedure:
     """The fewest that it can run with."""
     settings: Mapping[str, Scalar] = field(default_factory=dict)
     """Settings that it is about, and so fixes."""
+    seconds: float = 10.0
+    """About how long a trial takes, for telling users what to expect."""
     prepare: Body = common.affiliate_all
     """Runs once on a fresh bench, and is not measured."""
     restore: Body = common.end_everything
@@ -40,10 +43,22 @@ def procedure(
     kpis: tuple[str, ...] = (),
     listeners: int = 1,
     settings: Mapping[str, Scalar] | None = None,
+    seconds: float = 10.0,
     prepare: Body = common.affiliate_all,
     restore: Body = common.end_everything,
 ) -> Callable[[Body], Procedure]:
     """Make a procedure of a coroutine function that takes a `Trial`."""
     if unknown := set(kpis) - set(KPIS):
         raise ValueError(f"unknown KPI {unknown.pop()!r}: the KPIs are {', '.join(KPIS)}")
-    return lambda run: Procedure(name, run, clause, needs, kpis, listeners, settings or {}, prepare, restore)
+
+    def declare(body: Body) -> Procedure:
+        @wraps(body)
+        async def run(t: Trial) -> None:
+            try:
+                await body(t)
+            finally:
+                await t.stop_background()
+
+        return Procedure(name, run, clause, needs, kpis, listeners, settings or {}, seconds, prepare, restore)
+
+    return declare

@@ -50,6 +50,7 @@ async def stop_recording(listeners: list[Ue], patience: float = 0.0) -> dict[Ue,
 def judge(t: Trial, clip: "Clip", spoken_at: float, recordings: dict[Ue, Recording]) -> dict[Ue, "Hearing"]:
     from testbed.measure.hearing import hear  # numpy is slow to import, and `list` and `validate` need none
 
+    t.recordings += [(ue.name, recording) for ue, recording in recordings.items()]
     return {ue: hear(clip, spoken_at, recording, t.settings.heard_share) for ue, recording in recordings.items()}
 
 

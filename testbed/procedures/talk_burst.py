@@ -43,6 +43,7 @@ async def _floor_at_rest(t: Trial) -> None:
     clause="TS 22.179 6.15",
     needs=(PushToTalk, Microphone, Speaker),
     kpis=("access_time", "mouth_to_ear", "front_clipping"),
+    seconds=2.4,
     prepare=_running_call,
     restore=_floor_at_rest,
 )

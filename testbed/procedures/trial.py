@@ -2,14 +2,15 @@
 
 import asyncio
 import random
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from testbed.bench import abilities
 from testbed.bench.bench import Bench
 from testbed.procedures.equipment import Ue, require
 from testbed.procedures.seen import Seen, tally
+from testbed.record.audio import Recording
 from testbed.record.errors import MissingAbility, WireError
 from testbed.record.impairment import Impairment
 from testbed.record.observation import Direction, Event
@@ -19,6 +20,7 @@ from testbed.wire.decode import decode
 if TYPE_CHECKING:
     from testbed.measure.speech import Clip
 
+T = TypeVar("T")
 Tap = str | Ue
 Condition = Callable[[Seen], object]
 
@@ -55,6 +57,9 @@ class Trial:
         """Rotated from trial to trial."""
         self.bench = bench
         self.record = record
+        self.recordings: list[tuple[str, Recording]] = []
+        """Each listener's, for the result folder."""
+        self._tasks: list[asyncio.Task[Any]] = []
         self._loop = asyncio.get_running_loop()
         self._decoded: dict[str, list[Seen]] = {}
         self._cursors: dict[str, int] = {}
@@ -79,13 +84,11 @@ class Trial:
 
     @property
     def server(self) -> abilities.Dispatch:
-        server: abilities.Dispatch = require(self.bench, abilities.Dispatch)
-        return server
+        return require(self.bench, abilities.Dispatch)
 
     @property
     def coverage(self) -> abilities.Coverage:
-        coverage: abilities.Coverage = require(self.bench, abilities.Coverage)
-        return coverage
+        return require(self.bench, abilities.Coverage)
 
     @contextmanager
     def step(self, name: str, skippable: bool = False) -> Iterator[None]:
@@ -112,6 +115,17 @@ class Trial:
             raise
         else:
             note("pass")
+
+    def meanwhile(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
+        """Start something in the background. It is cancelled when the procedure ends."""
+        task = asyncio.ensure_future(work)
+        self._tasks.append(task)
+        return task
+
+    async def stop_background(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
 
     def check(self, condition: object, expected: str, seen: object) -> None:
         if not condition:
@@ -186,12 +200,11 @@ class Trial:
         if found := await self.seen(tap, *titles, since=since, direction=direction, where=where):
             raise Failure("no " + _describe(tap, titles, direction, what), tally(found))
 
-    async def inject(self, like: Seen, payload: bytes) -> None:
-        """Deliver a datagram to where an observed one arrived, from the same source."""
+    async def inject(self, like: Seen, payload: bytes) -> bool:
+        """Deliver a datagram to where an observed one arrived, from the same source. False if that port is closed."""
         seen = like.observation
         tapping = await self._tapping(seen.tap)
-        delivered = await tapping.inject(seen.tap, seen.source, seen.destination, payload)
-        self.check(delivered, f"port {seen.destination[1]} at {seen.tap} to be open", "it closed")
+        return await tapping.inject(seen.tap, seen.source, seen.destination, payload)
 
     async def impair(self, *impairments: Impairment) -> None:
         """Add to this trial's impairments. Those at the same node count their messages afresh."""

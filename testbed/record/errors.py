@@ -27,3 +27,7 @@ class MissingAbility(Exception):
 
 class WireError(ValueError):
     """A peer's bytes are not a valid message."""
+
+
+class EquipmentLost(BenchError):
+    """Equipment dropped out that may come back, as a USB radio does. The bench is restarted a few times first."""

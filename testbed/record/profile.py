@@ -25,6 +25,8 @@ class GroupPolicy:
     talk_limit_s: float | None = None
     conversation_s: float | None = None
     """Tzz."""
+    on_demand_bearer: bool = False
+    """The call starts the MBMS bearer if there is none, whatever the `mbms.activation` setting."""
     max_duration_s: float | None = None
     min_participants: int = 0
     needs_broadcast: bool = False
@@ -41,6 +43,8 @@ class UserProfile:
     acknowledges: bool = False
     """The caller waits until this user has answered."""
     area: int = 1
+    early_bearer: bool = True
+    """Its pre-established sessions get their dedicated bearer at once, not when a call starts."""
 
 
 @dataclass(frozen=True)
@@ -52,5 +56,7 @@ class Behaviour:
     """It asks that its identity be kept from those it calls."""
     prefers_broadcast: bool = False
     """It makes its unicast session inactive whenever it can have the call by broadcast."""
+    stale_candidate: bool = False
+    """Its default ICE candidate is one that cannot be reached, as after a change of network."""
     scanning: bool = False
     """It takes several calls at once. Otherwise it takes a second call only if that has higher priority."""

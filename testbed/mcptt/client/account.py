@@ -16,6 +16,7 @@ _SERVICE = ("P-Preferred-Service", mcptt_sip.SERVICE)
 class Account:
     def __init__(self, runtime: Runtime, config: ClientConfig, agent: UserAgent) -> None:
         self.contact = f"<sip:{config.user}@{agent.host}>{mcptt_sip.FEATURE_TAGS}"
+        self.client_id = f"urn:example:{config.user}"
         self.affiliated: set[str] = set()
         self.changed: Callable[[Affiliation], None] = lambda affiliation: None
         self._runtime = runtime
@@ -100,7 +101,7 @@ class Account:
         return response
 
     async def _log_on(self, token: str, expires: int) -> SipMessage:
-        info = McpttInfo(access_token=token, client_id=f"urn:example:{self._config.user}")
+        info = McpttInfo(access_token=token, client_id=self.client_id)
         headers = [("Event", "poc-settings"), ("Expires", str(expires)), _SERVICE]
         dialog = self._agent.dialog(mcptt_sip.server_uri(self._config.domain))
         response = await dialog.request("PUBLISH", headers, [info.part()])

@@ -53,7 +53,7 @@ class BroadcastControl:
             # It may be for the call that we are starting, whose id we have yet to learn.
             if offer.caller == self._handset.config.uri:
                 own.id = id
-                self._tune(own, message, own=True)
+                self._tune(own, message)
         elif not calls.is_busy_for(offer):
             self._watch(id)
             calls.decide(offer).add_done_callback(lambda decision: self._decided(decision, offer, message))
@@ -69,7 +69,7 @@ class BroadcastControl:
             self._handset.runtime.counters["garbage"] += 1
             call.steer()
 
-    def _tune(self, call: Call, message: Control, own: bool = False) -> None:
+    def _tune(self, call: Call, message: Control) -> None:
         assert call.id
         self._watch(call.id)
         if not (call.channel and call.channel.from_setup):
@@ -82,7 +82,7 @@ class BroadcastControl:
             channel.from_setup, channel.ssrc = True, message.ssrc
             channel.unprotector = Unprotector(key, key_id) if suite and key else None
             call.priority = message[fields.CALL_PRIORITY] or 0
-            call.may_request = message[fields.MAY_REQUEST] != 0 or own or call.session is not None
+            call.may_request = message[fields.MAY_REQUEST] != 0 or call.originated or call.session is not None
             self._calls.rank()
         if call.channel and call.channel.unprotector:
             call.channel.unprotector.rollovers = message[fields.ROLLOVER_COUNTER] or 0

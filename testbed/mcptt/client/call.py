@@ -8,14 +8,13 @@ from testbed.mcptt.client.channel import Channel
 from testbed.mcptt.client.floor import FloorParticipant, State
 from testbed.mcptt.client.handset import Handset
 from testbed.mcptt.client.playout import Playout
+from testbed.mcptt.client.pre_established import SharedLine
 from testbed.mcptt.client.session import Session
 from testbed.mcptt.media.format import Format
-from testbed.mcptt.media.session import sdp_of
-from testbed.mcptt.sip.agent import Refusal
-from testbed.record.errors import WireError
+from testbed.mcptt.runtime import Repeater
 from testbed.record.observation import Address
-from testbed.wire import floor, mcptt_sip
-from testbed.wire.bodies import McpttInfo, Progress
+from testbed.wire import floor
+from testbed.wire.bodies import Progress
 from testbed.wire.control import Control, Kind
 from testbed.wire.rtp import Rtp
 from testbed.wire.sip import SipMessage
@@ -23,7 +22,13 @@ from testbed.wire.sip import SipMessage
 
 class Call:
     def __init__(
-        self, handset: Handset, group: str, id: str | None, format: Format, ended: Callable[["Call"], None]
+        self,
+        handset: Handset,
+        group: str,
+        id: str | None,
+        format: Format,
+        new_session: Callable[["Call", str], Session | SharedLine],
+        ended: Callable[["Call"], None],
     ) -> None:
         self.group = group
         self.id = id
@@ -32,13 +37,16 @@ class Call:
         self.priority = 1
         self.may_request = True
         self.pressed = self.over = False
-        self.session: Session | None = None
+        self.originated = id is None
+        self.session: Session | SharedLine | None = None
         self.channel: Channel | None = None
         self.playout = Playout(handset, format)
         self.floor = FloorParticipant(handset.runtime, handset.config.floor, self._send_control, self._floor_changed)
         self._handset = handset
         self._runtime = handset.runtime
+        self._new_session = new_session
         self._ended = ended
+        self._flow_requests = Repeater(handset.runtime)
         self._ssrc = self.floor.ssrc
         self._sequence = self._runtime.rng.getrandbits(15)
         self._timestamp = 0
@@ -81,28 +89,14 @@ class Call:
 
     async def invite(self, wants_floor: bool = False) -> int:
         """Start the call, or join it if it has an id. Returns the final status."""
-        handset = self._handset
         target = f"{self.group};callid={self.id}" if self.id else self.group
-        dialog = handset.agent.dialog(target, handset.account.contact, to=self.group)
-        session = self.attach(Session(handset, dialog, self.format))
-        headers = [*mcptt_sip.ACCEPT_CONTACT, ("P-Preferred-Service", mcptt_sip.SERVICE)]
-        headers += [("Privacy", "id")] * handset.behaviour.hidden
-        info = McpttInfo(
-            session_type="prearranged", request_uri=self.group, client_id=f"urn:example:{handset.config.user}"
-        )
-        response = await dialog.request("INVITE", headers, [session.offer(wants_floor), info.part()], self._progress)
-        if not response.ok:
-            session.close()
+        session = self._new_session(self, target)
+        self.attach(session)
+        status = await session.originate(target, wants_floor, self._progress)
+        if not session.established:
             self.session = None
-            return response.status
-        try:
-            session.media.accept(sdp_of(response))
-            self.id = self.id or mcptt_sip.call_id_of(response) or dialog.call_id
-        except (Refusal, WireError):
-            self.session = None
-            await session.hang_up("leave")
-            return 488
-        session.established = True
+            return status
+        self.id = self.id or session.call_id
         if self.over:
             await session.hang_up("leave")
         elif wants_floor and "mc_granted" in session.media.peer_options:
@@ -111,15 +105,21 @@ class Call:
                 self.floor.release()
         elif self.pressed:
             self.floor.press()
-        return response.status
+        return status
 
-    def attach(self, session: Session) -> Session:
+    def attach(self, session: Session | SharedLine) -> None:
         self.session = session
-        session.media.on_rtp = lambda packet: self._speech(packet, False)
-        session.media.on_control = self._control
+        session.bind(lambda packet: self._speech(packet, False), self._control)
         session.on_bye = self.end
         session.on_modified = self._modified
-        return session
+
+    def set_media(self, wanted: bool) -> None:
+        source = self.session.source if isinstance(self.session, SharedLine) else None
+        flow = floor.MEDIA_FLOW(floor.MEDIA_RESUME if wanted else floor.MEDIA_STOP)
+        fields = floor.USER_ID(self._handset.config.uri), flow, floor.SSRC(source)
+        request = Control.of(Kind.MEDIA_FLOW_CONTROL, self._ssrc, *fields, wants_ack=True)
+        timers = self._handset.config.floor
+        self._flow_requests.start(lambda: self._send_control(request), timers.t101, timers.tries)
 
     def tune(self, media: Address, control: Address | None) -> Channel:
         self.untune()
@@ -154,12 +154,13 @@ class Call:
             return
         self.over = True
         self.floor.close()
+        self._flow_requests.stop()
         self.untune()
         self.playout.catch_up()
         if self.session and self.session.established:
             self._runtime.spawn(self.session.hang_up("leave"))
         elif self.session:
-            self.session.dialog.cancel()
+            self.session.cancel()
         self.indicate("call-ended", reason=reason)
         self._handset.talk_ended.set()
         self._ended(self)
@@ -173,8 +174,9 @@ class Call:
             return False
         by_broadcast = self.channel is not None and self._handset.bearer.listening
         needs_unicast = self.pressed or self.floor.state is not State.NO_PERMISSION or not by_broadcast
-        if self._has_unicast:
-            return not needs_unicast and self._handset.behaviour.prefers_broadcast and not self._kept_on_unicast
+        if self.session and self._has_unicast:
+            may_hold = self._handset.behaviour.prefers_broadcast and self.session.can_hold
+            return may_hold and not needs_unicast and not self._kept_on_unicast
         return needs_unicast
 
     async def _steer(self) -> None:
@@ -206,7 +208,9 @@ class Call:
             self.playout.push(packet, broadcast)
 
     def _control(self, message: Control) -> None:
-        if message.kind is not Kind.CONVERSATION_ENDED:
+        if message.kind is Kind.FLOOR_ACK and message[floor.ACKED_TYPE] == Kind.MEDIA_FLOW_CONTROL.subtype:
+            self._flow_requests.stop()
+        elif message.kind is not Kind.CONVERSATION_ENDED:
             self.floor.received(message)
         elif self.channel and not self.channel.from_setup:
             self.untune()
@@ -214,7 +218,7 @@ class Call:
 
     def _send_control(self, message: Control) -> None:
         if self.session:
-            self.session.media.send_control(message)
+            self.session.send_control(message)
 
     def _floor_changed(self, name: str, detail: dict[str, Any]) -> None:
         self.indicate(name, **detail)

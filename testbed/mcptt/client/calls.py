@@ -6,12 +6,15 @@ from dataclasses import dataclass
 
 from testbed.mcptt.client.call import Call
 from testbed.mcptt.client.handset import Handset, can_play
+from testbed.mcptt.client.pre_established import PreEstablished, SharedLine, call_id_in
 from testbed.mcptt.client.session import Session
 from testbed.mcptt.media.format import Format
 from testbed.mcptt.media.session import choose_format, sdp_of
 from testbed.mcptt.sip.agent import Incoming, Refusal
-from testbed.wire import mcptt_sip
+from testbed.wire import mcptt_sip, session_control
 from testbed.wire.bodies import Affiliation, McpttInfo
+from testbed.wire.control import Control
+from testbed.wire.session_control import Reason
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,18 @@ class Calls:
         """Calls that we left or refused, which repeats of Setup must not pull us into."""
         self.ringing: dict[str, asyncio.Future[bool]] = {}
         self._handset = handset
+        self._pre_established: list[PreEstablished] = []
+
+    @property
+    def pre_established(self) -> list[PreEstablished]:
+        self._pre_established = [session for session in self._pre_established if not session.closed]
+        return self._pre_established
+
+    async def open_session(self) -> int:
+        runtime = self._handset.runtime
+        session = PreEstablished(self._handset, lambda *arguments: runtime.spawn(self._on_connect(*arguments)))
+        self.pre_established.append(session)
+        return await session.open()
 
     def with_id(self, id: str | None) -> Call | None:
         return next((call for call in self.current if call.id == id and id), None)
@@ -42,7 +57,7 @@ class Calls:
         return max(calls, key=lambda call: call.priority, default=None)
 
     def add(self, group: str, id: str | None, format: Format, priority: int = 1) -> Call:
-        call = Call(self._handset, group, id, format, self._ended)
+        call = Call(self._handset, group, id, format, self._new_session, self._ended)
         call.priority = priority
         self.current.append(call)
         self.rank()
@@ -117,10 +132,36 @@ class Calls:
         call = self.enter(offer, "unicast")
         if call.session or incoming.transaction.answered:
             raise Refusal(486)
-        session = call.attach(Session(handset, dialog, offer.format))
+        session = Session(handset, dialog, offer.format)
+        call.attach(session)
         session.media.accept(sdp)
         session.accept(incoming)
         call.steer()
+
+    async def _on_connect(self, session: PreEstablished, connect: Control) -> None:
+        caller = connect[session_control.INVITING_USER]
+        shown = None if caller == session_control.ANONYMOUS else caller
+        offer = Offer(call_id_in(connect), connect[session_control.GROUP] or "", shown, 1, session.media.format)
+        if self.is_busy_for(offer):
+            reason = Reason.BUSY
+        elif self.with_id(offer.id) is not None or await asyncio.shield(self.decide(offer)):
+            reason = Reason.BUSY if (known := self.with_id(offer.id)) and known.session else Reason.ACCEPTED
+        else:
+            reason = Reason.NOT_ACCEPTED
+        if session.closed or connect.ssrc not in session.answers:  # disconnected while it rang
+            return
+        if reason is Reason.ACCEPTED:
+            line = session.line_for(connect)
+            line.established = True
+            self.enter(offer, "unicast").attach(line)
+        session.acknowledge(connect.ssrc, reason)
+
+    def _new_session(self, call: Call, target: str) -> Session | SharedLine:
+        handset = self._handset
+        usable = [s for s in self.pre_established if s.established and s.media.format.carries_same(call.format)]
+        if usable:
+            return SharedLine(min(usable, key=lambda session: bool(session.lines)), call.group)
+        return Session(handset, handset.agent.dialog(target, handset.account.contact, to=call.group), call.format)
 
     def affiliation_changed(self, affiliation: Affiliation) -> None:
         runtime = self._handset.runtime

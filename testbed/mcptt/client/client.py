@@ -34,9 +34,11 @@ class Client:
         await asyncio.sleep(0)  # lets each BYE leave
 
     async def held(self) -> dict[str, int]:
-        return {"calls": len(self._calls.current)}
+        return {"calls": len(self._calls.current), "sessions": len(self._calls.pre_established)}
 
     async def register(self, password: str | None = None, token: str | None = None) -> int:
+        for session in self._calls.pre_established:  # the server drops them at logon
+            session.close()
         return await self._handset.account.register(password, token)
 
     async def unregister(self) -> None:
@@ -67,6 +69,21 @@ class Client:
     async def release_call(self, group: str | None = None) -> None:
         if call := self._calls.chosen(group):
             await call.leave("release")
+
+    async def open_session(self) -> int:
+        return await self._calls.open_session()
+
+    async def modify_session(self) -> bool:
+        sessions = self._calls.pre_established
+        return bool(sessions) and await sessions[0].modify()
+
+    async def close_sessions(self) -> None:
+        for session in self._calls.pre_established:
+            await session.hang_up("leave")
+
+    async def set_media(self, group: str, wanted: bool) -> None:
+        if call := self._calls.chosen(group):
+            call.set_media(wanted)
 
     async def press(self, group: str | None = None) -> None:
         self._runtime.indicate("pressed")

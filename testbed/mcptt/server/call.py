@@ -5,29 +5,29 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from testbed.mcptt.media.format import Format
-from testbed.mcptt.media.session import sdp_of
 from testbed.mcptt.media.srtp import Protector
 from testbed.mcptt.runtime import Timer
 from testbed.mcptt.server.broadcast import BroadcastSignalling, indicator_of
 from testbed.mcptt.server.controlling import ControllingFunction
 from testbed.mcptt.server.directory import Group, User
 from testbed.mcptt.server.floor import Participant
+from testbed.mcptt.server.line import Invitation, Line
 from testbed.mcptt.server.mbms import Mbms
 from testbed.mcptt.server.multicast import MulticastChannel
 from testbed.mcptt.server.participating import Leg, ParticipatingFunction
+from testbed.mcptt.server.pre_established import PreEstablishedSessions, SharedLine
 from testbed.mcptt.server.services import Services
 from testbed.mcptt.server.session import Session
-from testbed.mcptt.sip.agent import Refusal
-from testbed.record.errors import WireError
 from testbed.wire import mcptt_sip
-from testbed.wire.bodies import McpttInfo, Progress
-from testbed.wire.sip import SipMessage, parse_uri
+from testbed.wire.bodies import Progress
+from testbed.wire.sip import parse_uri
 
 
 class Call:
     def __init__(
         self,
         services: Services,
+        pre_established: PreEstablishedSessions,
         group: Group,
         format: Format,
         caller: User | None,
@@ -42,20 +42,22 @@ class Call:
         self.format = format
         self.caller = caller
         self.released = False
-        self.sessions: dict[User, tuple[Session, Leg]] = {}
+        self.lines: dict[User, tuple[Line, Leg]] = {}
         self.contact = (
             f"<sip:{parse_uri(group.uri).user}@{services.agent.host};callid={self.id}>{mcptt_sip.FEATURE_TAGS};isfocus"
         )
         self._services = services
-        self._shown_caller = caller.uri if caller and not hidden else None
+        self._pre_established = pre_established
         self._ended = ended
-        self._invited: dict[User, Session] = {}
+        self._invited: dict[User, Line] = {}
         self._broadcast: BroadcastSignalling | None = None
         self._established = False
         timers = replace(config.floor, t2=policy.talk_limit_s or config.floor.t2)
         self._controlling = controlling = ControllingFunction(
             runtime, services.controlling_link, format.rate, timers, indicator_of(policy), self._inactive
         )
+        shown_caller = caller.uri if caller and not hidden else None
+        self.invitation = Invitation(self.id, group.uri, shown_caller, policy.priority, controlling.ssrc)
         channel = None
         if mbms and policy.area in (None, mbms.config.area):
             channel = MulticastChannel(
@@ -81,7 +83,7 @@ class Call:
         """Call the group. Returns when the caller may be answered."""
         config, mbms = self._services.config, self._services.mbms
         users = [user for user in self.group.reachable(self.policy) if user is not self.caller]
-        if mbms and mbms.config.on_demand and self._participating.channel:
+        if mbms and (mbms.config.on_demand or self.policy.on_demand_bearer) and self._participating.channel:
             await mbms.activate_for(users)
         if self.released:
             return
@@ -98,32 +100,32 @@ class Call:
         deadline = self._services.runtime.loop.time() + config.acknowledgement_wait
         pending = set(required)
         while pending and (left := deadline - self._services.runtime.loop.time()) > 0:
-            progress(Progress(len(required), sum(user in self.sessions for user in required.values())))
+            progress(Progress(len(required), sum(user in self.lines for user in required.values())))
             _, pending = await asyncio.wait(pending, timeout=left, return_when=asyncio.FIRST_COMPLETED)
         if required:
-            progress(Progress(len(required), sum(user in self.sessions for user in required.values())))
+            progress(Progress(len(required), sum(user in self.lines for user in required.values())))
 
     def late_entry(self, user: User) -> None:
         """Call a user who was not there when the call began, unless a repeat of Setup will."""
-        known = user in self.sessions or user in self._invited or self.permanent
+        known = user in self.lines or user in self._invited or self.permanent
         if not known and self.group.reaches(user, self.policy) and not self._hears_setup(user):
             self._invite(user, lambda: None)
 
-    def join(self, session: Session, wants_floor: bool = False, hidden: bool = False) -> bool:
-        """Add a leg for the session's user. True if it has been given the floor."""
-        user = session.user
-        if user in self.sessions:  # it has lost the earlier session without telling us
+    def join(self, line: Line, wants_floor: bool = False, hidden: bool = False) -> bool:
+        """Add a leg for the line's user. True if it has been given the floor."""
+        user = line.user
+        if user in self.lines:  # it has lost the earlier session without telling us
             self._drop(user).hang_up("leave")
-        leg = self._participating.add(user, session.media)
-        self.sessions[user] = session, leg
-        session.media.on_rtp, session.media.on_control = leg.speech, leg.control
-        session.on_bye = lambda reason: self._bye(user, reason)
+        leg = self._participating.add(user, line.media)
+        self.lines[user] = line, leg
+        line.bind(leg)
+        line.on_bye = lambda reason: self._bye(user, reason)
         participant = Participant(
             None if hidden else user.uri,
             self._controlling.sender_to(leg.socket.local),
-            session.floor_priority,
+            line.floor_priority,
             user.profile.pre_emptive,
-            queueing="mc_queueing" in session.media.peer_options,
+            queueing="mc_queueing" in line.media.peer_options,
             may_talk=user is self.caller or not self.policy.system,
         )
         self._controlling.add(leg.socket.local, participant, wants_floor)
@@ -131,7 +133,7 @@ class Call:
         return self._controlling.floor.talker is participant
 
     def expel(self, user: User) -> None:
-        if user in self.sessions:
+        if user in self.lines:
             self._drop(user).hang_up("leave")
         self.review()
 
@@ -140,7 +142,7 @@ class Call:
         if self.released or not self._established:
             return
         listening = {user for user in self.group.reachable(self.policy) if user.listening}
-        present = len(self.sessions.keys() | (listening if self._broadcast else set()))
+        present = len(self.lines.keys() | (listening if self._broadcast else set()))
         if self.policy.needs_broadcast and not listening:
             self.release("coverage")
         elif present < max(1, self.policy.min_participants):
@@ -153,11 +155,11 @@ class Call:
         self._duration.stop()
         self._controlling.close()
         self._participating.close()
-        for session, _ in self.sessions.values():
-            session.hang_up(reason)
-        self.sessions.clear()
-        for session in self._invited.values():
-            session.dialog.cancel()
+        for line, _ in self.lines.values():
+            line.hang_up(reason)
+        self.lines.clear()
+        for line in self._invited.values():
+            line.cancel()
         if self._broadcast:
             self._broadcast.release()
         self._ended(self)
@@ -179,7 +181,7 @@ class Call:
                 services.config.group_keys[self.group.uri], services.runtime.rng.getrandbits(32)
             )
         self._broadcast = BroadcastSignalling(services.runtime, mbms, self.id, self.group.uri, self._controlling.ssrc)
-        self._broadcast.set_up(channel, self._shown_caller, self.policy, self.format)
+        self._broadcast.set_up(channel, self.invitation.caller, self.policy, self.format)
         self._participating.has_audience = True
         audience = self._participating.socket.local
         self._controlling.add(audience, Participant(None, self._controlling.sender_to(audience)))
@@ -192,43 +194,25 @@ class Call:
         await alerted.wait()
 
     def _invite(self, user: User, ringing: Callable[[], None]) -> asyncio.Task[None]:
-        dialog = self._services.agent.dialog(user.uri, self.contact, sender=self.group.uri)
-        session = self._invited[user] = Session(self._services, user, dialog, self.format)
-        return self._services.runtime.spawn(self._send_invite(session, ringing))
+        services = self._services
+        line: Line
+        if session := self._pre_established.for_call(user, self.format):
+            line = SharedLine(services, session, self.invitation)
+        else:
+            line = Session(
+                services, user, services.agent.dialog(user.uri, self.contact, sender=self.group.uri), self.format
+            )
+        self._invited[user] = line
+        return services.runtime.spawn(self._await_answer(line, ringing))
 
-    async def _send_invite(self, session: Session, ringing: Callable[[], None]) -> None:
-        user = session.user
-        info = McpttInfo(None, "prearranged", user.uri, self._shown_caller, self.group.uri)
-        headers = [
-            *mcptt_sip.ACCEPT_CONTACT,
-            ("P-Asserted-Service", mcptt_sip.SERVICE),
-            ("Resource-Priority", f"mcpttp.{min(self.policy.priority, 15)}"),
-            *([("Referred-By", f"<{self._shown_caller}>")] if self._shown_caller else []),
-        ]
-
-        def provisional(response: SipMessage) -> None:
-            if response.status == 180:
-                ringing()
-
-        try:
-            if self.released:
-                session.close()
-                return
-            response = await session.dialog.request("INVITE", headers, [session.offer(), info.part()], provisional)
-            if not response.ok:
-                session.close()
-                return
-            session.media.accept(sdp_of(response))
-            await session.update_bearer()
-        except (Refusal, WireError):
-            session.hang_up("leave")
-        finally:
-            if self._invited.get(user) is session:
-                del self._invited[user]
+    async def _await_answer(self, line: Line, ringing: Callable[[], None]) -> None:
+        accepted = await line.invite(self.invitation, ringing)
+        if self._invited.get(line.user) is line:
+            del self._invited[line.user]
         if self.released:
-            session.hang_up("release")
-        elif not session.closed:
-            self.join(session)
+            line.hang_up("release")
+        elif accepted:
+            self.join(line)
 
     def _bye(self, user: User, reason: str) -> None:
         self._drop(user)
@@ -236,11 +220,11 @@ class Call:
             self.release(reason)
         self.review()
 
-    def _drop(self, user: User) -> Session:
-        session, leg = self.sessions.pop(user)
+    def _drop(self, user: User) -> Line:
+        line, leg = self.lines.pop(user)
         self._controlling.remove(leg.socket.local)
         self._participating.remove(leg)
-        return session
+        return line
 
     def _inactive(self) -> None:
         if not self.permanent:

@@ -36,6 +36,8 @@ class Mbms:
     ) -> None:
         self.config = config
         self.listeners_changed: Callable[[], None] = lambda: None
+        self.started_for_calls = False
+        """The bearer is to be stopped when the last call ends."""
         self._runtime = runtime
         self._format = server.format
         self._agent = agent
@@ -63,6 +65,7 @@ class Mbms:
             if self.bearer:
                 return
             await self._mb2.start_bearer()
+            self.started_for_calls = False
             # A UE can tell that it has lost the bearer only if the bearer is never silent.
             self._keepalive.start(self._send_keepalive, self.config.keepalive)
             for user in self._directory.users.values():
@@ -90,6 +93,7 @@ class Mbms:
         except PeerError as error:
             self._runtime.log.warning("the call goes by unicast: %s", error)
             return
+        self.started_for_calls = True
         with suppress(TimeoutError):
             async with asyncio.timeout(self.config.activation_wait):
                 while not all(user.listening for user in users if user in self._announced):

@@ -23,7 +23,6 @@ class Leg:
         self.media = media
         self.media_stopped = False
         self.ssrc: int | None = None
-        self.granted = False
         self.socket = function.link.open_any(_PORTS, self._from_controlling)
         self._function = function
 
@@ -46,6 +45,8 @@ class Leg:
     def _from_controlling(self, data: bytes, source: Address) -> None:
         function = self._function
         for message in parse_controls(data):
+            if message.kind.app != b"MCPT":
+                continue
             function.note(message)
             if message.kind in _MULTICAST_KINDS and function.multicasts_to(self):
                 unicast = function.unicasts_to(self)
@@ -53,7 +54,6 @@ class Leg:
                     self.socket.send(function.ack(message).to_bytes(), function.controlling)
                 if not unicast:
                     continue
-            self.granted = message.kind is Kind.FLOOR_GRANTED or (self.granted and message.kind not in _MULTICAST_KINDS)
             self.media.send_control(message)
 
 

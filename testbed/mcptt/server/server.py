@@ -1,5 +1,7 @@
 """The server put together, with what a dispatcher or administrator can do to it."""
 
+import asyncio
+
 from testbed.mcptt.diameter_peer import PeerError
 from testbed.mcptt.runtime import Runtime
 from testbed.mcptt.server.affiliation import Affiliations
@@ -25,6 +27,7 @@ class Server:
             "PUBLISH": self._on_logon,
             "SUBSCRIBE": self._affiliations.on_subscribe,
             "INVITE": self._calls.on_invite,
+            "REFER": self._calls.on_refer,
             "MESSAGE": self._on_message,
             "OPTIONS": self._on_options,
         }
@@ -50,6 +53,7 @@ class Server:
         services = self._services
         return {
             "calls": len(self._calls.running),
+            "sessions": len(self._calls.pre_established),
             "dedicated_bearers": len(services.bearers.sessions) if services.bearers else 0,
             "subchannels": services.mbms.subchannels_in_use if services.mbms else 0,
         }
@@ -78,8 +82,16 @@ class Server:
 
     async def move_to_unicast(self, user: str) -> None:
         for call in list(self._calls.running.values()):
-            if entry := call.sessions.get(self._users[user]):
+            if entry := call.lines.get(self._users[user]):
                 await entry[0].reinvite(active=True)
+
+    async def modify_sessions(self, user: str) -> None:
+        for session in self._calls.pre_established.of(self._users[user]):
+            await session.modify()
+
+    async def release_sessions(self, user: str) -> None:
+        for session in self._calls.pre_established.of(self._users[user]):
+            session.hang_up("release")
 
     async def activate_bearer(self) -> None:
         try:
@@ -88,7 +100,10 @@ class Server:
             self._services.runtime.log.warning("%s", error)
 
     async def deactivate_bearer(self) -> None:
-        await self._mbms().deactivate()
+        mbms = self._mbms()
+        lines = [line for call in self._calls.running.values() for line, _ in call.lines.values()]
+        await asyncio.gather(*(line.reinvite(active=True) for line in lines if not line.media.active))
+        await mbms.deactivate()
 
     def _mbms(self) -> Mbms:
         if self._services.mbms is None:
@@ -104,6 +119,8 @@ class Server:
         user.logged_on = expires != "0"
         incoming.respond(200, [("Expires", expires), ("SIP-ETag", self._services.runtime.token(4))])
         self._affiliations.forget(user)
+        for session in self._calls.pre_established.of(user):
+            session.close()
         if mbms:
             mbms.forget(user)
             mbms.announce(user)
