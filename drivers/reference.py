@@ -2,6 +2,8 @@
 
 import json
 from abc import ABC, abstractmethod
+from functools import cached_property
+from itertools import takewhile
 from typing import Any, ClassVar
 
 from testbed.bench.driver import Driver, Unsupported
@@ -80,7 +82,7 @@ class SipOptions(Model):
 class SipCoreDriver(PartDriver):
     """The reference SIP registrar and proxy."""
 
-    role, after, needs = "sip-core", ("network",), ("mcptt",)
+    role, after, needs = "sip-core", ("network", "epc"), ("mcptt",)
     factory = "testbed.mcptt.sip.core:SipCore"
     Options = SipOptions
 
@@ -104,7 +106,7 @@ class BmscOptions(Model):
 class BmscDriver(PartDriver):
     """The reference BM-SC, with MB2-C and MB2-U."""
 
-    role, after, needs = "bmsc", ("network",), ("m1",)
+    role, after, needs = "bmsc", ("network", "epc", "mbms-gateway"), ("m1",)
     factory = "testbed.mcptt.bmsc.bmsc:Bmsc"
     Options = BmscOptions
 
@@ -133,7 +135,7 @@ class ServerOptions(SipOptions):
 class ServerDriver(PartDriver):
     """The reference MCPTT server: controlling and participating functions."""
 
-    role, after, needs = "server", ("network", "sip-core", "bmsc"), ("sip",)
+    role, after, needs = "server", ("network", "epc", "sip-core", "bmsc"), ("sip",)
     factory = "testbed.mcptt.server.server:Server"
     Options = ServerOptions
 
@@ -174,7 +176,8 @@ class ServerDriver(PartDriver):
                 "keepalive": _KEEPALIVE_SECONDS,
             }
         if settings.radio.dedicated_bearer and (pcrf := bench.endpoint("rx")):
-            config["rx"] = {"pcrf": pcrf, "reports_allocation": self.options.wait_for_bearers}
+            reported = all(getattr(core, "reports_bearers", True) for core in bench.with_role("epc"))
+            config["rx"] = {"pcrf": pcrf, "reports_allocation": self.options.wait_for_bearers and reported}
         return config
 
 
@@ -185,11 +188,18 @@ class ClientDriver(PartDriver):
     factory = "testbed.mcptt.client.client:Client"
     Options = SipOptions
 
+    @cached_property
+    def _position(self) -> int:
+        """Among the topology's UEs, from 0."""
+        ues, spec = self.bench.topology.ues, self.node.ue
+        assert spec
+        before = sum(other.count or 1 for other in takewhile(lambda other: other is not spec, ues))
+        return before + (int(self.node.name.removeprefix(spec.name)) - 1 if spec.count else 0)
+
     @property
     def _in_sample(self) -> bool:
         """Past a number of listeners, the rest only count frames and are not captured."""
-        sample = self.bench.topology.ue_nodes(self.bench.settings.decoded_listeners + 1)
-        return any(node.name == self.node.name for node in sample)
+        return self._position <= self.bench.settings.decoded_listeners
 
     def taps(self) -> tuple[str, ...]:
         return (self.node.name,) if self._in_sample else ()

@@ -9,10 +9,12 @@ S1AP_PORT = 36412
 
 
 class Epc(Driver, ABC):
-    """Its endpoints include `s1`, the MME. It provisions each UE at the address that the topology gives it."""
+    """Its endpoints include `s1-mme`, the MME. It provisions each UE at the address that the topology gives it."""
 
     role = "epc"
     lasting = True
+    reports_bearers = True
+    """Whether its PCRF, if it has one, tells the server that a dedicated bearer is up."""
 
     @property
     @abstractmethod
@@ -31,9 +33,9 @@ class Epc(Driver, ABC):
     def qcis(self) -> set[int]:
         """Every QCI that it may ask the eNodeB for, with the bench's settings."""
 
-    def s1_setups(self) -> int | None:
-        """How many S1 Setups it has accepted since it started. None if it cannot tell."""
-        return None
+    @abstractmethod
+    async def wait_for_enb(self) -> None:
+        """Return once an eNodeB has S1 up, or raise BenchError if it was refused. The caller limits the wait."""
 
     def attach_problem(self, imsi: str) -> str | None:
         """Why it refused this subscriber, in the user's terms, if it has."""
