@@ -10,9 +10,7 @@ from testbed.bench.fields import Lowered, Model, Seconds
 from .bands import Span
 
 # Device arguments that choose another radio than the one that was locked, or tune it behind the gate's back.
-_RESERVED = re.compile(
-    r"serial|id|clock|clock_source|[tr]x_freq\d*|sampling_rate|lo_freq_offset_hz|config", re.IGNORECASE
-)
+_RESERVED = re.compile(r"serial|id|clock|clock_source|.*freq.*|sampling_rate|config", re.IGNORECASE)
 
 
 def _word(text: str) -> str:
