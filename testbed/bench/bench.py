@@ -4,29 +4,50 @@ import asyncio
 import hmac
 import logging
 import secrets
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
+from contextlib import suppress
 from graphlib import TopologicalSorter
 from itertools import groupby
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from testbed.bench.abilities import PushToTalk
 from testbed.bench.driver import Driver, Unsupported, load_driver
+from testbed.bench.hosts.wall import wall_timeout
+from testbed.bench.lateness import Lateness
 from testbed.bench.monitor import Monitor
+from testbed.bench.node_logs import NODE_LOGGER, NodeLogs
+from testbed.bench.redaction import Redactor
 from testbed.bench.settings import Settings
 from testbed.bench.site import Site, Siting
-from testbed.bench.topology import Node, Topology
-from testbed.record.errors import BenchError
+from testbed.bench.topology import LOCAL, Node, Topology
+from testbed.bench.topology_checks import first_conflict
+from testbed.record.errors import BenchError, NodeDied
 from testbed.record.observation import Address
+
+if TYPE_CHECKING:
+    from testbed.bench.agent.agents import Agents
+    from testbed.bench.hosts.host import Host
+    from testbed.bench.hosts.lab import Lab
 
 T = TypeVar("T")
 log = logging.getLogger(__name__)
+
+_RELEASE_SECONDS = 1.0
+_STAMPED_AT_ONE_NODE = ("access_time", "e2e_access_time")
+_STAMPED_AT_UES = ("mouth_to_ear", "front_clipping")
 
 
 class Bench:
     """Nothing is touched before `up`, so a bench also serves to check a plan and to render files."""
 
-    def __init__(self, topology: Topology, seed: int = 1, folder: Path | None = None) -> None:
-        """Each node's configuration and log go under `folder`."""
+    def __init__(
+        self, topology: Topology, seed: int = 1, folder: Path | None = None, name: str | None = None, wait: float = 0
+    ) -> None:
+        """Each node's configuration and log go under `folder`.
+
+        A bench with a `name` is locked from its first use of a host, for which it waits up to `wait` seconds.
+        """
         self.topology = topology
         self.seed = seed
         self.folder = folder
@@ -35,34 +56,47 @@ class Bench:
         self.drivers: dict[str, Driver] = {}
         """Those that the settings call for, in the order they start."""
         self.starts = 0
+        self.redact = Redactor()
+        """Applied to everything that programs print. A driver adds any secret of its own."""
+        self._lock = name and (topology.lock or name)
+        self._wait = wait
         self._made: dict[str, Driver] = {}
+        self._roles: dict[str, list[Driver]] = {}
+        self._core: list[Driver] = []
         self._running: dict[str, object] = {}
+        self._dead: set[str] = set()
         self._secret = secrets.token_bytes(32)
         self._failure: BenchError | None = None
-        self._guarded: asyncio.Task[Any] | None = None
+        self._reported = False
+        self._cut_short = False
+        self._guarded: set[asyncio.Future[Any]] = set()
+        self._logs = NodeLogs(folder) if folder else None
+        self._lab: Lab | None = None
+        self._agents: Agents | None = None
+        self._lateness: Lateness | None = None
 
     def configure(self, settings: Settings) -> None:
         """Choose the nodes for these settings and work out the values in force. Raises Unsupported."""
+        if not self._made and (conflict := first_conflict(self.topology)):
+            raise Unsupported(conflict.why, node=conflict.node)
         if settings.listeners >= self.topology.ue_count:
             raise Unsupported(f"the topology has {self.topology.ue_count} UEs, and one must talk", "listeners")
         nodes = self.topology.core_nodes() + self.topology.ue_nodes(settings.listeners + 1)
         for node in nodes:
             if node.name not in self._made:
                 self._made[node.name] = load_driver(node.spec.driver)(node, self)
-        wanted = [self._made[node.name] for node in nodes]
-        needs: dict[str, set[str]] = {}
-        for driver in wanted:
-            needs.setdefault(driver.role, set()).update(driver.after)
-        roles = list(TopologicalSorter({role: sorted(after) for role, after in needs.items()}).static_order())
-        self.drivers = {d.node.name: d for d in sorted(wanted, key=lambda driver: roles.index(driver.role))}
+                for secret in (node.ue.k, node.ue.op, node.ue.opc, node.ue.password, node.ue.token) if node.ue else ():
+                    self.redact.add(secret.get_secret_value() if secret else "")
+        self._arrange([self._made[node.name] for node in nodes])
         self.settings = settings
-        for driver in wanted:
+        self._check_clock(nodes)
+        for driver in self.drivers.values():
             try:
                 driver.check(settings)
             except Unsupported as error:
                 error.node = error.node or driver.node
                 raise
-        self.settings = settings.changed({k: v for d in wanted for k, v in d.in_force(settings).items()})
+        self.settings = settings.changed({k: v for d in self.drivers.values() for k, v in d.in_force(settings).items()})
 
     @property
     def radio_label(self) -> str:
@@ -73,14 +107,16 @@ class Bench:
         return frozenset().union(*(driver.applies for driver in self.drivers.values()))
 
     def with_role(self, role: str) -> list[Driver]:
-        return [driver for driver in self.drivers.values() if driver.role == role]
+        return list(self._roles.get(role, ()))
 
     def offering(self, ability: type[T]) -> list[T]:
-        offers = (offer for driver in self.drivers.values() for offer in driver.offers)
+        # The clocks come first: a trial's times are converted by what they settle on when it begins.
+        own = [offer for offer in (self._agents, self._lateness) if offer]
+        offers = (*own, *(offer for driver in self.drivers.values() for offer in driver.offers))
         return [offer for offer in offers if has_ability(offer, ability)]  # type: ignore[misc]
 
     def endpoint(self, interface: str) -> Address | None:
-        found = (driver.endpoints().get(interface) for driver in self.drivers.values())
+        found = (driver.endpoints().get(interface) for driver in self._core)
         return next((address for address in found if address), None)
 
     def uri(self, name: str) -> str:
@@ -89,84 +125,185 @@ class Bench:
 
     def secret(self, purpose: str) -> str:
         """32 hexadecimal digits for a credential that the topology leaves out. It lasts for this run."""
-        return hmac.digest(self._secret, purpose.encode(), "sha256").hex()[:32]
+        return self.redact.add(hmac.digest(self._secret, purpose.encode(), "sha256").hex()[:32])
 
     def password(self, ue: Node) -> str:
         given = ue.ue and ue.ue.password
         return given.get_secret_value() if given else self.secret(f"password {ue.name}")
 
+    def node_file(self, node: Node, name: str) -> Path | None:
+        """A place in the result folder, if there is one."""
+        return self.folder / node.name / name if self.folder else None
+
+    def uncertainty_ms(self, kpi: str) -> float:
+        """What the hosts' clocks may have added to a value of the trial that has just ended."""
+        if self._agents is None or kpi in _STAMPED_AT_ONE_NODE:
+            return 0.0
+        ues = [driver.node for driver in self.with_role("ue")]
+        return round(1000 * self._agents.uncertainty(ues if kpi in _STAMPED_AT_UES else None), 3)
+
+    async def host(self, node: Node | str) -> "Host":
+        """A node's host, or one of the topology's by name. What is made there lasts until the bench goes down."""
+        if self._lab is None:
+            from testbed.bench.hosts.journal import Journal
+            from testbed.bench.hosts.lab import Lab
+            from testbed.bench.hosts.machine import Run
+
+            self._lab = Lab(self.topology, Run(Journal(), self.fail, self.redact, self._wait), self._lock)
+        return await self._lab.host(node if isinstance(node, str) else node.host)
+
     async def site(self, node: Node) -> Site:
-        for driver in [self.drivers[node.via]] if node.via else self.with_role("network"):
-            for offer in driver.offers:
-                if isinstance(offer, Siting):
-                    return await offer.site(node)
-        raise BenchError(f"node {node.name} has nowhere to run: the topology has no network node")
+        """Where a node's part runs: behind its modem, on the host it names, or where the network node puts it."""
+        givers = [self.drivers[node.via]] if node.via else self.with_role("network") if node.host == LOCAL else []
+        for offer in (offer for driver in givers for offer in driver.offers):
+            if has_ability(offer, Siting):
+                return await offer.site(node)  # type: ignore[attr-defined,no-any-return]
+        if node.address is None or self.settings.clock == "virtual":
+            raise BenchError(f"node {node.name} has nowhere to run: no network node gives it a place")
+        return self.site_on(await self.host(node), node, node.address)
+
+    def site_on(
+        self, host: "Host", node: Node, address: str, interface: str | None = None, bearers: Mapping[int, str] = {}
+    ) -> Site:
+        """A site in the node's agent on that host, which starts with the first part and outlives it.
+
+        With an `interface`, sockets use no other. `bearers` names the bearer of an arriving packet by its TOS byte.
+        """
+        if self._agents is None:
+            from testbed.bench.agent.agents import Agents
+
+            self._agents = Agents(self)
+        return self._agents.site(host, node, address, interface, bearers)
 
     async def up(self) -> None:
-        """Start every node afresh, but for the lasting ones whose configuration stands."""
+        """Start every node afresh, but for the lasting ones whose configuration stands. Then prove the bearers."""
         asyncio.get_running_loop().set_exception_handler(self._unexpected)
-        self._failure = None
+        if self._logs:
+            self._logs.attach()
+        if self._failure and not self._reported:  # it came between two trials
+            self._reported = True
+            raise self._failure
         self.starts += 1
-        kept: set[str] = set()
-        restarted_roles: set[str] = set()
-        for name, driver in self.drivers.items():
-            unchanged = driver.lasting and name in self._running and self._running[name] == driver.configuration()
-            if unchanged and restarted_roles.isdisjoint(driver.after):
-                kept.add(name)
-            else:
-                restarted_roles.add(driver.role)
+        kept = self._lasting()
         await self._stop([name for name in self._running if name not in kept])
-        self._failure = None
+        self._failure, self._reported = None, False
+        self._dead.clear()
         starting = [driver for name, driver in self.drivers.items() if name not in kept]
         for _, drivers in groupby(starting, lambda driver: driver.role):
             await self.guard(_all([self._start(driver) for driver in drivers]))
+        for peers in self._roles.values():
+            await self.guard(_all([driver.prove() for driver in peers if type(driver).prove is not Driver.prove]))
+        # Only parts in this process suffer from its stalls.
+        if self.settings.clock == "wall" and self._agents is None and self._lateness is None:
+            self._lateness = Lateness("the bench", analyses=True)
 
     async def down(self) -> None:
+        """Leaves nothing running, held or locked. Harmless when repeated."""
         await self._stop(list(self._running))
+        if self._lateness:
+            self._lateness.stop()
+        agents, lab, self._agents, self._lab, self._lateness = self._agents, self._lab, None, None, None
+        try:
+            if agents:
+                await agents.close()
+        finally:
+            if lab:
+                await lab.close()
+            if self._logs:
+                self._logs.detach()
 
     def fail(self, error: BenchError) -> None:
         """For a driver that finds its node dead: whatever runs under `guard` ends with this error."""
+        if isinstance(error, NodeDied):
+            self._dead.add(error.node)
         if self._failure is None:
+            log.error("%s", error)
             self._failure = error
-            if self._guarded:
-                self._guarded.cancel()
+            for task in self._guarded:
+                task.cancel()
 
     async def guard(self, work: Coroutine[Any, Any, T]) -> T:
         """Run `work`, but no longer than the bench is sound."""
         task = asyncio.ensure_future(work)
-        self._guarded = task
+        self._guarded.add(task)
         if self._failure:
             task.cancel()
         try:
             return await task
         except asyncio.CancelledError:
+            self._cut_short = True
             current = asyncio.current_task()
             if self._failure and not (current and current.cancelling()):
+                self._reported = True
                 raise self._failure from None
             raise
         finally:
-            self._guarded = None
+            self._guarded.discard(task)
+
+    def _arrange(self, wanted: list[Driver]) -> None:
+        by_role: dict[str, list[Driver]] = {}
+        for driver in wanted:
+            by_role.setdefault(driver.role, []).append(driver)
+        needs = {role: sorted({r for driver in drivers for r in driver.after}) for role, drivers in by_role.items()}
+        self._roles = {role: by_role[role] for role in TopologicalSorter(needs).static_order() if role in by_role}
+        self.drivers = {driver.node.name: driver for drivers in self._roles.values() for driver in drivers}
+        self._core = [driver for driver in self.drivers.values() if driver.node.ue is None]
+
+    def _check_clock(self, nodes: list[Node]) -> None:
+        for host in dict.fromkeys(node.host for node in nodes):
+            if self.settings.clock == "virtual" and host != LOCAL:
+                raise Unsupported(f"nodes on host {host} need the wall clock", "clock")
+            if self.settings.clock == "radio" and self.topology.host(host).ssh:
+                raise Unsupported(f"the radio's clock cannot be read on host {host}", "clock")
+
+    def _lasting(self) -> set[str]:
+        kept: set[str] = set()
+        restarted_roles: set[str] = set()
+        for name, driver in self.drivers.items():
+            sound = driver.lasting and name in self._running and name not in self._dead
+            if sound and restarted_roles.isdisjoint(driver.after) and self._running[name] == driver.configuration():
+                kept.add(name)
+            else:
+                restarted_roles.add(driver.role)
+        return kept
 
     async def _start(self, driver: Driver) -> None:
-        self._running[driver.node.name] = driver.configuration() if driver.lasting else None
-        if self.folder:
-            for name, text in driver.render().items():
-                path = self.folder / driver.node.name / name
+        node = driver.node
+        self._running[node.name] = None
+        if self.folder and (files := driver.render()):
+            for name, text in files.items():
+                path = self.folder / node.name / name
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_text(text, encoding="utf-8")
+            logging.getLogger(NODE_LOGGER).getChild(node.name).info("starting, with the driver %s", node.spec.driver)
+        configuration = driver.configuration() if driver.lasting else None
+        self._dead.add(node.name)  # until it has really started
         await driver.start()
+        self._dead.discard(node.name)
+        self._running[node.name] = configuration
 
     async def _stop(self, names: list[str]) -> None:
+        if self._cut_short and self.settings.clock != "virtual":
+            await self._release_ptt()
+        self._cut_short = False
         for _, drivers in groupby((self._made[name] for name in reversed(names)), lambda driver: driver.role):
             await asyncio.gather(*map(self._stop_one, drivers))
+
+    async def _release_ptt(self) -> None:
+        with suppress(TimeoutError):
+            async with wall_timeout(_RELEASE_SECONDS):
+                await asyncio.gather(*(ptt.release() for ptt in self.offering(PushToTalk)), return_exceptions=True)
 
     async def _stop_one(self, driver: Driver) -> None:
         try:
             await driver.stop()
         except Exception:  # the nodes after it must still be stopped
             log.exception("node %s did not stop cleanly", driver.node.name)
+        while driver.processes:
+            await driver.processes[-1].stop()
+            driver.processes.pop()
         driver.offers = []
-        del self._running[driver.node.name]
+        self._running.pop(driver.node.name, None)
 
     def _unexpected(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
         error = context.get("exception")

@@ -1,9 +1,11 @@
 """The base of every driver, and how drivers are found."""
 
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from testbed.bench.checks import Finding
 from testbed.bench.fields import Model
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Node
@@ -12,6 +14,8 @@ from testbed.record.trial import Scalar
 
 if TYPE_CHECKING:
     from testbed.bench.bench import Bench
+    from testbed.bench.hosts.host import Host
+    from testbed.bench.hosts.process import Explanation, Process
 
 ENTRY_POINT_GROUP = "testbed.drivers"
 
@@ -45,6 +49,8 @@ class Driver:
         self.options: Any = self.Options.model_validate(node.spec.model_extra or {})
         self.offers: list[object] = []
         """The objects that have its abilities while it runs."""
+        self.processes: list[Process] = []
+        """Those from `launch`. Any that `stop` leaves running are stopped after it, last first."""
 
     @property
     def radio_label(self) -> str | None:
@@ -74,8 +80,41 @@ class Driver:
         """Of the programs and hardware that it runs."""
         return {}
 
+    async def doctor(self) -> list[Finding]:
+        """Look at what it needs of its host, with nothing started: programs, versions, privileges, ports."""
+        return []
+
     async def start(self) -> None:
         """Return once the node is really ready, or raise BenchError."""
+
+    async def prove(self) -> None:
+        """Once every node is up: show with a probe that its bearers carry traffic, or raise BenchError."""
+
+    async def launch(
+        self,
+        host: "Host",
+        command: Sequence[str],
+        *,
+        name: str | None = None,
+        failures: "Mapping[str, Explanation] | None" = None,
+        on_line: Callable[[str], object] | None = None,
+        cwd: str | None = None,
+        env: Mapping[str, str] | None = None,
+        privileged: bool = False,
+    ) -> "Process":
+        """Start one of the node's programs, logged as `NAME.log` in the node's folder.
+
+        If it ends or prints one of the `failures`, `wait_for` raises NodeDied; at other times the bench fails.
+        """
+        from testbed.bench.hosts.process import Watch
+
+        name = name or command[0].rpartition("/")[2]
+        watch = Watch(
+            self.node.name, self.bench.node_file(self.node, f"{name}.log"), failures or {}, on_line, self.bench.fail
+        )
+        process = await host.start(command, watch, name=name, cwd=cwd, env=env, privileged=privileged)
+        self.processes.append(process)
+        return process
 
     async def stop(self) -> None:
         """Harmless when repeated, and after a start that failed."""

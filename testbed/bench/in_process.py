@@ -59,7 +59,10 @@ class LocalPlacement:
 
 
 class InProcessSite:
+    host = None
+
     def __init__(self, stack: Stack, observe: Callable[[Observation], None], indicate: Callable[[Event], None]) -> None:
+        self.address = stack.address
         self._stack = stack
         self._observe = observe
         self._indicate = indicate

@@ -1,10 +1,13 @@
 """Where a part of the reference system runs. A driver places it the same way whatever the site."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 from testbed.bench.abilities import Tapping
 from testbed.bench.topology import Node
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,13 @@ class Placement(Protocol):
 
 class Site(Protocol):
     """An IP address on some host, with the means to run a part there."""
+
+    @property
+    def address(self) -> str: ...
+
+    @property
+    def host(self) -> "Host | None":
+        """None inside the orchestrator's process, where no other program can run."""
 
     async def place(self, spec: PartSpec) -> Placement:
         """Returns once the part has started."""

@@ -1,22 +1,47 @@
 """What equipment exists: a topology file after validation."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 from itertools import islice
 from typing import Annotated, Any
 
-from pydantic import ConfigDict, Field, SecretStr, model_validator
+from pydantic import ConfigDict, Field, SecretStr, field_validator, model_validator
 
 from testbed.bench.fields import Domain, Imsi, Ipv4, Key, Mcc, Mnc, Model, Name, one_of
 from testbed.bench.settings import MOST_LISTENERS
 
 FORMAT = 1
+LOCAL = "local"
+"""The host of every node that names none: the machine on which `testbed` is run."""
+
+DESTINATION = re.compile(r"(?:(?P<user>\w[\w.@-]*)@)?(?P<host>\w[\w.-]*)(?::(?P<port>[0-9]{1,5}))?", re.ASCII)
 
 
 class Plmn(Model):
     mcc: Mcc = "001"
     mnc: Mnc = "01"
+
+
+class HostSpec(Model):
+    ssh: str | None = None
+    """`[USER@]HOST[:PORT]`, where HOST may be a name from ~/.ssh/config. Without it, this machine."""
+    namespace: bool = False
+    """A network namespace on that machine, cut off from all but its other namespace hosts."""
+    sudo: bool = False
+    """Privileged steps use `sudo -n`."""
+    path: list[Annotated[str, Field(pattern=r"^/[^:\x00]*$")]] = []
+    """Folders searched for programs before PATH."""
+    python: Annotated[str, Field(pattern=r"^[^\x00-][^\x00]*$")] | None = None
+    """The Python in which the testbed is installed there."""
+
+    @field_validator("ssh")
+    @classmethod
+    def _destination(cls, value: str | None) -> str | None:
+        if value is not None and not ((match := DESTINATION.fullmatch(value)) and 0 < int(match["port"] or 22) < 65536):
+            raise ValueError("must be [USER@]HOST[:PORT]")
+        return value
 
 
 class NodeSpec(Model):
@@ -25,6 +50,7 @@ class NodeSpec(Model):
     model_config = ConfigDict(extra="allow")
 
     driver: str
+    host: Name | None = None
     address: Ipv4 | None = None
     under_test: bool = False
     """If it dies, the verdict is `fail` and not `error`."""
@@ -69,6 +95,12 @@ class Node:
     via: str | None = None
     """The node that gives it its place on the network, if not the bench's network node."""
 
+    @property
+    def host(self) -> str:
+        """A UE and its modem share a host, unless each names its own."""
+        pair = [self.ue, self.ue.modem] if self.ue else []
+        return next((spec.host for spec in (self.spec, *pair) if spec and spec.host), LOCAL)
+
 
 class Topology(Model):
     format: Annotated[int, one_of(FORMAT)]
@@ -80,12 +112,38 @@ class Topology(Model):
     closed_groups: list[Name] = ["command"]
     """No UE is a member of these."""
     settings: dict[str, Any] = {}
+    lock: Name | None = None
+    """Topologies that share equipment give the same name. Without one, it is the file's."""
+    hosts: dict[Name, HostSpec] = {}
     nodes: dict[Name, NodeSpec]
     ues: Annotated[list[UeSpec], Field(min_length=1)]
 
     @property
     def ue_count(self) -> int:
         return sum(spec.count or 1 for spec in self.ues)
+
+    def host(self, name: str) -> HostSpec:
+        return self.hosts.get(name) or HostSpec()
+
+    def machine_of(self, host: str) -> str:
+        """Hosts with the same `ssh` are on one machine, which goes by the name of the first."""
+        ssh = self.host(host).ssh
+        return next(name for name, spec in self.hosts.items() if spec.ssh == ssh) if ssh else LOCAL
+
+    def machines(self) -> dict[str, HostSpec]:
+        """Each with what its hosts say of it. The local one is among them if a node runs there."""
+        specs = [*self.nodes.values(), *self.ues]
+        used = [*(spec.host or LOCAL for spec in specs), *(u.modem.host for u in self.ues if u.modem and u.modem.host)]
+        return {name: self.machine(name) for name in dict.fromkeys(map(self.machine_of, dict.fromkeys(used)))}
+
+    def machine(self, name: str) -> HostSpec:
+        specs = [spec for host, spec in self.hosts.items() if self.machine_of(host) == name]
+        return HostSpec(
+            ssh=specs[0].ssh if specs else None,
+            sudo=any(spec.sudo for spec in specs),
+            path=[folder for spec in specs for folder in spec.path],
+            python=next((spec.python for spec in specs if spec.python), None),
+        )
 
     def core_nodes(self) -> list[Node]:
         return [Node(name, spec, ("nodes", name), spec.address) for name, spec in self.nodes.items()]

@@ -1,0 +1,189 @@
+"""The agent: it runs parts beside their interface, stamps what happens there, and never outlives its orchestrator."""
+
+import asyncio
+import gc
+import inspect
+import logging
+import os
+import select
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+from testbed import __version__
+from testbed.bench.agent.messages import FORMAT, Lines, decode, encode
+from testbed.bench.agent.sockets import SocketStack
+from testbed.bench.clock import new_loop
+from testbed.bench.hosts.wall import from_thread
+from testbed.bench.in_process import InProcessSite, LocalPlacement
+from testbed.bench.lateness import Lateness
+from testbed.bench.node_logs import LINE_FORMAT
+from testbed.bench.site import PartSpec
+from testbed.record.errors import BenchError, MissingAbility
+from testbed.record.observation import Event, Observation
+
+log = logging.getLogger(__name__)
+
+REPORT_DELAY = 0.004
+"""Reports wait this long, so that the orchestrator does not wake while the packet is still on its way."""
+_LAST_WORDS_SECONDS = 1.0
+
+
+def serve() -> None:
+    # Whatever else prints, a part or a library, goes to the log and not into the conversation.
+    requests, answers = os.dup(0), os.dup(1)
+    os.dup2(2, 1)
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+    logging.basicConfig(level=logging.WARNING, format=LINE_FORMAT, stream=sys.stderr)
+    logging.getLogger("testbed").setLevel(logging.INFO)
+    os.write(answers, b"\n" + encode({"agent": __version__, "format": FORMAT}))
+    inbox = _Inbox(requests)
+    if opening := next(inbox.messages, None):
+        with asyncio.Runner(loop_factory=lambda: new_loop(opening["clock"])) as runner:
+            runner.run(Agent(inbox, answers, opening["node"], opening["clock"]).run())
+            _end()
+
+
+def _end() -> None:
+    sys.stderr.flush()
+    if os.getsid(0) == os.getpid():  # so the group is its children and nothing else
+        os.killpg(0, signal.SIGKILL)
+    os._exit(0)
+
+
+class _Inbox:
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._silence = float(os.environ.get("TESTBED_SILENCE", 0)) or None
+        self.messages = self._read()
+
+    def _read(self) -> Iterator[dict[str, Any]]:
+        lines = Lines()
+        while select.select([self._descriptor], [], [], self._silence)[0]:
+            try:
+                data = os.read(self._descriptor, 1 << 18)
+                if not data:
+                    return
+                yield from map(decode, lines.feed(data))
+            except BlockingIOError:
+                continue
+            except (OSError, ValueError) as error:
+                log.error("the orchestrator cannot be understood: %s", error)
+                return
+        log.error("the orchestrator has been silent for %g s", self._silence)
+
+
+class Agent:
+    def __init__(self, inbox: _Inbox, answers: int, node: str, clock: str) -> None:
+        self._inbox = inbox
+        self._answers = answers
+        self._node = node
+        self._on_wall_clock = clock == "wall"
+        self._placements: dict[int, LocalPlacement] = {}
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._reports: list[Observation | Event] = []
+        self._unsent = bytearray()
+        self._over = asyncio.Event()
+        os.set_blocking(answers, False)
+
+    async def run(self) -> None:
+        loop = self._loop = asyncio.get_running_loop()
+        loop.set_exception_handler(self._crashed)
+        loop.add_signal_handler(signal.SIGTERM, self._over.set)
+        self._lateness = Lateness(self._node) if self._on_wall_clock else None
+        threading.Thread(target=self._listen, daemon=True).start()
+        await self._over.wait()
+        threading.Timer(_LAST_WORDS_SECONDS, _end).start()
+        for placement in reversed(self._placements.values()):
+            with suppress(Exception):
+                if hasattr(placement.part, "press"):
+                    await placement.part.release()
+                await placement.stop()
+        self._send()
+
+    def _listen(self) -> None:
+        """In a thread, which sees the orchestrator go even when a part has blocked the loop."""
+        for message in self._inbox.messages:
+            from_thread(self._loop, self._received, message, self._loop.time())
+        from_thread(self._loop, self._over.set)
+        time.sleep(_LAST_WORDS_SECONDS)
+        _end()
+
+    def _received(self, message: dict[str, Any], arrived: float) -> None:
+        number = message["id"]
+        if message["do"] == "ping":
+            self._write(encode({"id": number, "result": [arrived, self._loop.time()]}))
+        elif message["do"] != "cancel":
+            self._tasks[number] = self._loop.create_task(self._answer(number, message["do"], message["with"]))
+            self._tasks[number].add_done_callback(lambda _: self._tasks.pop(number))
+        elif number in self._tasks:
+            self._tasks[number].cancel()
+
+    async def _answer(self, number: int, action: str, values: dict[str, Any]) -> None:
+        try:
+            answer = encode({"id": number, "result": await getattr(self, f"_do_{action}")(**values)})
+        except Exception as error:
+            expected = isinstance(error, BenchError | MissingAbility | OSError)
+            if not expected:
+                log.exception("%s failed", values.get("method", action))
+            text = (getattr(error, "strerror", None) or str(error)) if expected else repr(error)
+            answer = encode({"id": number, "error": text, "missing": isinstance(error, MissingAbility)})
+        self._send(answer)
+
+    async def _do_place(self, part: int, spec: PartSpec, stack: dict[str, Any]) -> dict[str, list[str]]:
+        site = InProcessSite(SocketStack(**stack), self._report, self._report)
+        placement = self._placements[part] = await site.place(spec)
+        if not gc.get_freeze_count():
+            gc.freeze()  # a full collection over everything imported would hold packets up for tens of milliseconds
+        return {
+            name: list(inspect.signature(getattr(placement.part, name)).parameters)
+            for name, _ in inspect.getmembers(type(placement.part), inspect.iscoroutinefunction)
+            if not name.startswith("_") and name not in ("start", "stop")
+        }
+
+    async def _do_call(self, part: int, side: str, method: str, arguments: list[Any], named: dict[str, Any]) -> Any:
+        if part not in self._placements:
+            raise BenchError("it has been stopped")
+        return await getattr(getattr(self._placements[part], side), method)(*arguments, **named)
+
+    async def _do_stop(self, part: int) -> None:
+        if placement := self._placements.pop(part, None):
+            await placement.stop()
+
+    async def _do_disturbances(self, start: float, end: float) -> list[str]:
+        return await self._lateness.disturbances(start, end) if self._lateness else []
+
+    def _report(self, report: Observation | Event) -> None:
+        if not self._reports:  # a radio's clock may stand still
+            self._loop.call_later(REPORT_DELAY if self._on_wall_clock else 0, self._send)
+        self._reports.append(report)
+
+    def _send(self, then: bytes = b"") -> None:
+        """Reports go first, so whoever gets an answer has seen all that happened before it."""
+        reports, self._reports = self._reports, []
+        if reports or then:
+            self._write((encode({"reports": reports}) if reports else b"") + then)
+
+    def _write(self, data: bytes = b"") -> None:
+        self._unsent += data
+        try:
+            del self._unsent[: os.write(self._answers, self._unsent)]
+        except BlockingIOError:
+            pass
+        except OSError:
+            self._unsent.clear()
+            self._over.set()
+        if self._unsent:
+            self._loop.add_writer(self._answers, self._write)
+        elif not data:
+            self._loop.remove_writer(self._answers)
+
+    def _crashed(self, loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+        error = context.get("exception")
+        log.error("%s", context["message"], exc_info=error)
+        if error:
+            self._send(encode({"crashed": str(error) if isinstance(error, BenchError) else f"it crashed: {error!r}"}))

@@ -1,0 +1,156 @@
+"""Somewhere to run programs and keep files. Local, namespace and SSH hosts all look like this to a driver."""
+
+import asyncio
+import posixpath
+from collections.abc import Callable, Collection, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from testbed.bench.hosts.process import Process, Watch, describe_status
+from testbed.bench.hosts.wall import wall_timeout
+from testbed.record.errors import BenchError
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.locks import Lock
+    from testbed.bench.hosts.machine import Machine
+    from testbed.bench.hosts.namespace import Namespace
+
+_WRITE = 'umask 077; mkdir -p -- "${1%/*}" && cat >"$1" && chmod -- "$2" "$1"'
+
+
+class Completed(NamedTuple):
+    status: int
+    data: bytes
+    """Standard output."""
+    err: str
+
+    @property
+    def out(self) -> str:
+        return self.data.decode(errors="replace")
+
+
+class Host:
+    """Commands are lists of arguments and reach the program as they are. Others can read them: no secrets."""
+
+    def __init__(self, name: str, machine: "Machine", enter: Sequence[str] = ()) -> None:
+        self.name = name
+        self.machine = machine
+        self._enter = enter
+        self._processes: list[Process] = []
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its files and Unix sockets are the orchestrator's too."""
+        return self.machine.spec.ssh is None
+
+    async def start(
+        self,
+        command: Sequence[str],
+        watch: Watch | None = None,
+        *,
+        name: str | None = None,
+        cwd: str | None = None,
+        env: Mapping[str, str] | None = None,
+        privileged: bool = False,
+        watchdog: bool = True,
+    ) -> Process:
+        """Start a program that ends, with its children, when the orchestrator dies or the link is lost.
+
+        `privileged` uses sudo if the topology allows it on this host. Only a program that watches its own standard
+        input, and ignores empty lines there, can do without the `watchdog`.
+        """
+        machine = self.machine
+        process = Process(name or posixpath.basename(command[0]), self.name, watch or Watch(), machine.run.redact)
+        variables = [f"{key}={value}" for key, value in {**machine.environment, **(env or {})}.items()]
+        # Entering a namespace that root made takes root.
+        sudo = machine.spec.sudo and (privileged or bool(self._enter))
+        self._processes = [*(other for other in self._processes if other.running), process]
+        line = [*self._enter, *command]
+        await process.spawn(machine.link, [*(["-C", cwd] if cwd else []), *variables], line, sudo, watchdog)
+        return process
+
+    async def run(
+        self,
+        command: Sequence[str],
+        *,
+        input: bytes = b"",
+        timeout: float = 30,
+        check: bool = True,
+        cwd: str | None = None,
+        env: Mapping[str, str] | None = None,
+        privileged: bool = False,
+        output: Callable[[bytes], object] | None = None,
+    ) -> Completed:
+        """Run to the end. Raises BenchError on a time-out and, with `check`, on any status but 0 (127: not found)."""
+        data = bytearray()
+        watch = Watch(on_output=output or data.extend)
+        process = await self.start(command, watch, cwd=cwd, env=env, privileged=privileged)
+        process.write(input)
+        process.end_input()
+        try:
+            async with wall_timeout(timeout):
+                status = await process.wait()
+        except TimeoutError:
+            raise BenchError(f"{process.name} on {self.name} did not end within {timeout:g} s") from None
+        finally:
+            await process.stop(grace=0)
+        if status is None:
+            raise BenchError(f"the link to host {self.name} was lost")
+        if check and status:
+            said = process.tail(5) or self.machine.run.redact(data[-500:].decode(errors="replace")).strip()
+            raise BenchError(f"{process.name} on {self.name} {describe_status(status)}: {said}")
+        return Completed(status, bytes(data), process.tail(1000))
+
+    async def which(self, program: str) -> str | None:
+        """The full path of a program, given by path or looked for in the host's `path` and then on PATH."""
+        found = await self.run(["bash", "--norc", "-c", 'type -P -- "$1"', "which", program], check=False)
+        return found.out.rstrip("\n") if found.status == 0 else None
+
+    async def directory(self, name: str) -> str:
+        """Make a folder in the run's private directory, which goes when the run ends, however it ends."""
+        path = posixpath.join(await self.machine.run_directory(), name)
+        await self.machine.host.run(["mkdir", "-p", "-m", "700", "--", path])
+        return path
+
+    async def write(self, name: str, content: str | bytes, mode: int = 0o600) -> str:
+        """Write a file, named from the run's private directory or in full. Returns its full path."""
+        path = posixpath.join(await self.machine.run_directory(), name)
+        data = content.encode() if isinstance(content, str) else content
+        await self.machine.host.run(["sh", "-c", _WRITE, "write", path, f"{mode:o}"], input=data)
+        return path
+
+    async def read(self, path: str, privileged: bool = False) -> bytes:
+        return (await self.run(["cat", "--", path], privileged=privileged)).data
+
+    async def fetch(self, path: str, to: Path, privileged: bool = False) -> bool:
+        """Add a file, such as a capture, to one on the orchestrator. False if there is none."""
+        if (await self.run(["test", "-f", path], check=False, privileged=privileged)).status:
+            return False
+        to.parent.mkdir(parents=True, exist_ok=True)
+        with to.open("ab") as file:
+            await self.run(["cat", "--", path], timeout=600, privileged=privileged, output=file.write)
+        return True
+
+    async def namespace(self, name: str) -> "Namespace":
+        """A nameless network namespace on this host's machine, with its loopback up.
+
+        The same `name` gives the same one, until it is closed or the bench goes down.
+        """
+        return await self.machine.namespaces.get(name)
+
+    async def lock(self, name: str) -> "Lock":
+        """Hold something of this machine's, such as `sdr-SERIAL`, against every other run and user.
+
+        Raises Busy with the holder, or waits if the run was told to. Losing it fails the bench.
+        """
+        return await self.machine.locks.take(name)
+
+    def on_crash(self, command: Sequence[str], privileged: bool = False) -> Callable[[], None]:
+        """Journal a command that undoes what is about to be done, for `clean` and the next run.
+
+        Call the result to withdraw it, once the driver has undone the thing itself.
+        """
+        return self.machine.run.journal.promise(self.machine.name, command, privileged)
+
+    async def stop_all(self, but: Collection[Process | None] = ()) -> None:
+        await asyncio.gather(*(process.stop(grace=1) for process in self._processes if process not in but))

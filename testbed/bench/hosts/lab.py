@@ -1,0 +1,72 @@
+"""The hosts of a topology, each opened when it is first needed."""
+
+import asyncio
+import logging
+
+from testbed.bench.hosts.clean import clean
+from testbed.bench.hosts.host import Host
+from testbed.bench.hosts.machine import Machine, Run
+from testbed.bench.hosts.namespace import Namespace
+from testbed.bench.topology import LOCAL, Topology
+
+log = logging.getLogger(__name__)
+
+LAN_INTERFACE = "eth0"
+"""Of a topology's namespace hosts. All those of one machine are on one bridge."""
+
+
+class Lab:
+    def __init__(self, topology: Topology, run: Run, lock: str | None) -> None:
+        """The `lock` is taken on every machine that nodes run on, before anything else is done."""
+        self.run = run
+        self._topology = topology
+        self._lock = lock
+        self._machines: dict[str, Machine] = {}
+        self._hosts: dict[str, Host] = {}
+        self._opening = asyncio.Lock()
+
+    async def host(self, name: str) -> Host:
+        async with self._opening:
+            if self._lock:
+                await self._claim(self._lock)
+                self._lock = None
+            if name not in self._hosts:
+                machine = await self._machine(self._topology.machine_of(name))
+                in_namespace = self._topology.host(name).namespace
+                self._hosts[name] = await self._namespace(machine, name) if in_namespace else machine.host
+        return self._hosts[name]
+
+    async def close(self) -> None:
+        machines, self._machines, self._hosts = self._machines, {}, {}
+        tidy = await asyncio.gather(*(machine.close() for machine in machines.values()))
+        self.run.journal.close(all(tidy))
+
+    async def _claim(self, lock: str) -> None:
+        specs = self._topology.machines()
+        cleaned = await clean({None, *(spec.ssh for spec in specs.values())})
+        for line in cleaned.removed:
+            log.info("left by an earlier run, and removed: %s", line)
+        for line in cleaned.problems:
+            log.warning("left by an earlier run: %s", line)
+        # Always in the same order, so that two waiting runs cannot each hold what the other needs.
+        for name in sorted(specs, key=lambda name: specs[name].ssh or ""):
+            await (await self._machine(name)).locks.take(lock)
+
+    async def _machine(self, name: str) -> Machine:
+        if name not in self._machines:
+            spec = self._topology.machine(name)
+            machine = self._machines[name] = await Machine.connect(name, spec, self.run)
+            self.run.journal.visit(machine.name, spec)
+        return self._machines[name]
+
+    async def _namespace(self, machine: Machine, name: str) -> Namespace:
+        namespace, switch = await machine.host.namespace(name), await machine.host.namespace(f"{LOCAL} switch")
+        port = f"port{list(self._topology.hosts).index(name)}"
+        await namespace.veth(LAN_INTERFACE, switch, port)
+        await switch.bridge("lan", port)
+        addresses = [node.address for node in self._topology.core_nodes() if node.host == name and node.address]
+        for address in addresses:
+            if not address.startswith("127."):
+                await namespace.add_address(LAN_INTERFACE, f"{address}/32")
+        await namespace.add_route("default", interface=LAN_INTERFACE)
+        return namespace

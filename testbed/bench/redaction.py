@@ -1,0 +1,26 @@
+"""Keeping keys and passwords out of what programs print."""
+
+import re
+
+_KEY = re.compile(r"[0-9A-Fa-f]{32}")
+_HIDDEN = "(secret)"
+
+
+class Redactor:
+    def __init__(self) -> None:
+        # A large bench has thousands of keys, so those are looked up and not searched for.
+        self._keys: set[str] = set()
+        self._others: list[str] = []
+
+    def add(self, secret: str) -> str:
+        if _KEY.fullmatch(secret):
+            self._keys.add(secret.lower())
+        elif secret and secret not in self._others:
+            self._others = sorted([*self._others, secret], key=len, reverse=True)
+        return secret
+
+    def __call__(self, text: str) -> str:
+        text = _KEY.sub(lambda match: _HIDDEN if match[0].lower() in self._keys else match[0], text)
+        for secret in self._others:
+            text = text.replace(secret, _HIDDEN)
+        return text
