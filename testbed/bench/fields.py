@@ -1,14 +1,15 @@
 """Value types for topologies and campaigns. Files are read as text, so these decide what a value means."""
 
 import re
-from collections.abc import Callable
 from ipaddress import IPv4Address
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, SecretStr
 
-_DURATION = re.compile(r"\s*([-+0-9.eE]+)\s*(us|µs|ms|s|min|h)\s*", re.IGNORECASE)
-_MILLISECONDS = {"us": 0.001, "µs": 0.001, "ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000}
+_NUMBER = r"\s*([-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:e[-+]?[0-9]{1,2})?)\s*"
+_MILLISECONDS = {"us": 0.001, "µs": 0.001, "μs": 0.001, "ms": 1, "s": 1000, "sec": 1000, "min": 60_000, "h": 3_600_000}
+_DURATION = re.compile(rf"{_NUMBER}([a-zµμ]+)\s*")
+_PERCENTAGE = re.compile(rf"{_NUMBER}%\s*")
 
 
 class Model(BaseModel):
@@ -17,10 +18,19 @@ class Model(BaseModel):
 
 def _in_units_of(milliseconds: float) -> BeforeValidator:
     def convert(value: Any) -> Any:
-        match = _DURATION.fullmatch(value) if isinstance(value, str) else None
-        return round(float(match[1]) * _MILLISECONDS[match[2].lower()] / milliseconds, 9) if match else value
+        match = _DURATION.fullmatch(value.lower()) if isinstance(value, str) else None
+        if not match:
+            return value
+        if match[2] not in _MILLISECONDS:
+            raise ValueError("must be a number, or a duration in us, ms, s, min or h")
+        return round(float(match[1]) * _MILLISECONDS[match[2]] / milliseconds, 9)
 
     return BeforeValidator(convert)
+
+
+def _from_percent(value: Any) -> Any:
+    match = _PERCENTAGE.fullmatch(value) if isinstance(value, str) else None
+    return round(float(match[1]) / 100, 12) if match else value
 
 
 def one_of(*allowed: int) -> AfterValidator:
@@ -32,13 +42,29 @@ def one_of(*allowed: int) -> AfterValidator:
     return AfterValidator(check)
 
 
-def _matches(pattern: str, wanted: str) -> Callable[[Any], Any]:
+def matching(pattern: str, wanted: str) -> AfterValidator:
     def check(value: Any) -> Any:
         if not re.fullmatch(pattern, value.get_secret_value() if isinstance(value, SecretStr) else value):
             raise ValueError(f"must be {wanted}")
         return value
 
-    return check
+    return AfterValidator(check)
+
+
+def _imsi(value: str) -> str:
+    if re.fullmatch(r"[0-9]{15}", value):
+        return value
+    advice = "format the column as text and enter it again; it must be 15 digits"
+    if re.fullmatch(r"[0-9]([.,][0-9]+)?[Ee]\+?[0-9]+|[0-9]{1,3}([., ][0-9]{3}){4}|[0-9]{13,15}[.,]0+", value):
+        raise ValueError(f"a spreadsheet has turned this IMSI into a number: {advice}")
+    if re.fullmatch(r"[1-9][0-9]{12,13}", value):
+        raise ValueError(f"this IMSI is short, as when a spreadsheet drops leading zeros: {advice}")
+    raise ValueError("must be 15 digits, leading zeros included")
+
+
+def _bare_hex(value: Any) -> Any:
+    """SIM vendors and Open5GS print keys in groups."""
+    return re.sub(r"^0[xX]|\s", "", value) if isinstance(value, str) else value
 
 
 def _ipv4(value: str) -> str:
@@ -48,19 +74,19 @@ def _ipv4(value: str) -> str:
         raise ValueError("must be an IPv4 address, such as 192.0.2.1") from None
 
 
-Lowered = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
+Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 Millis = Annotated[float, _in_units_of(1), Field(ge=0, le=600_000)]
 WholeMillis = Annotated[int, _in_units_of(1), Field(ge=0, le=600_000)]
 Seconds = Annotated[float, _in_units_of(1000), Field(gt=0)]
-Share = Annotated[float, Field(ge=0, le=1)]
+Share = Annotated[float, BeforeValidator(_from_percent), Field(ge=0, le=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Name = Annotated[
     str,
-    AfterValidator(_matches(r"[A-Za-z][A-Za-z0-9_-]{0,31}", "a letter, then up to 31 letters, digits, - or _")),
+    matching(r"[A-Za-z][A-Za-z0-9_-]{0,31}", "a letter, then up to 31 letters, digits, - or _"),
 ]
-Domain = Annotated[str, Lowered, AfterValidator(_matches(r"[a-z0-9]([a-z0-9.-]{0,98}[a-z0-9])?", "a domain name"))]
-Imsi = Annotated[str, AfterValidator(_matches(r"[0-9]{15}", "15 digits, leading zeros included"))]
-Mcc = Annotated[str, AfterValidator(_matches(r"[0-9]{3}", "3 digits, leading zeros included"))]
-Mnc = Annotated[str, AfterValidator(_matches(r"[0-9]{2,3}", "2 or 3 digits, leading zeros included"))]
-Key = Annotated[SecretStr, AfterValidator(_matches(r"[0-9A-Fa-f]{32}", "32 hexadecimal digits"))]
+Domain = Annotated[str, Lowered, matching(r"[a-z0-9]([a-z0-9.-]{0,98}[a-z0-9])?", "a domain name")]
+Imsi = Annotated[str, AfterValidator(_imsi)]
+Mcc = Annotated[str, matching(r"[0-9]{3}", "3 digits, leading zeros included")]
+Mnc = Annotated[str, matching(r"[0-9]{2,3}", "2 or 3 digits, leading zeros included")]
+Key = Annotated[SecretStr, BeforeValidator(_bare_hex), matching(r"[0-9A-Fa-f]{32}", "32 hexadecimal digits")]

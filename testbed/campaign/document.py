@@ -1,65 +1,78 @@
-"""Reading a YAML file so that every value stays text and every mistake can be given its line."""
+"""A YAML file checked against a model, so that every mistake is given its line and no secret is quoted."""
 
 import difflib
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar, get_args
+from typing import Any, TypeVar, get_args, get_origin
 
-import yaml
 from pydantic import BaseModel, ValidationError
 
+from testbed.campaign.plain_yaml import Location, parse_yaml
+from testbed.campaign.secrets import is_secret_name, quoted
 from testbed.record.errors import BadInput
+from testbed.record.text import read_text
 
 M = TypeVar("M", bound=BaseModel)
-Location = tuple[str | int, ...]
 
-_NULLS = ("", "~", "null", "Null", "NULL")
-_SECRET_KEYS = ("k", "op", "opc", "password", "token")
+MOST_BYTES = 2_000_000
+_MOST_PROBLEMS = 10
+_SHAPES = {
+    "list_type": "must be a list, such as [a, b]",
+    "dict_type": "must be keys and values, such as {key: value}",
+    "model_type": "must be keys and values, such as {key: value}",
+}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    names = sorted(known)
+    names, word = sorted(known), word[:100].lower()
     # A key may be misspelt, or be right but for its section.
-    close = [name for name in names if name.rpartition(".")[2] == word] or difflib.get_close_matches(
-        word.lower(), names, 1
-    )
+    close = [name for name in names if name.rpartition(".")[2] == word] or difflib.get_close_matches(word, names, 1)
     if close:
         return f"did you mean {close[0]!r}?"
     return "the choices are " + ", ".join(names) if 0 < len(names) <= 20 else "`testbed list` shows the choices"
 
 
+def known_name(kind: str, word: str, known: Iterable[str], origin: str) -> str:
+    """The known name that `word` spells, in whatever letter case."""
+    names = list(known)
+    if word in names:
+        return word
+    found = next((name for name in names if name.lower() == word.strip().lower()), None)
+    if found is None:
+        raise BadInput(f"{origin}: unknown {kind} {quoted(word)}; {suggestion(word, names)}")
+    return found
+
+
 def explain(error: Any) -> str:
     """One of pydantic's errors, in the user's terms."""
-    message: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
-    message = message.partition(", unable to")[0].replace("a valid dictionary", "a mapping of keys to values")
     given = error["input"]
-    if not isinstance(given, str) or any(part in _SECRET_KEYS for part in error["loc"]):
+    if given is None:
+        return "needs a value"
+    if error["type"] in _SHAPES:
+        return _SHAPES[error["type"]]
+    message: str = error["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    message = message.partition(", unable to")[0]
+    if not isinstance(given, str) or any(is_secret_name(str(part)) for part in error["loc"]):
         return message
     if error["type"] == "literal_error":
         choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return f"{given!r} is not a choice; {suggestion(given, choices)}"
-    return f"{message}, not {given[:60]!r}"
+        return f"{quoted(given)} is not a choice; {suggestion(given, choices)}"
+    if error["type"] in ("int_parsing", "float_parsing") and "," in given:
+        return f"{quoted(given)} is ambiguous: write a point for decimals, and nothing between thousands"
+    return f"{message}, not {quoted(given)}"
 
 
 class Document:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._lines: dict[Location, int] = {}
-        try:
-            root = yaml.compose(path.read_bytes(), yaml.SafeLoader)
-        except OSError as error:
-            raise BadInput(f"{path}: {error.strerror}") from None
-        except yaml.MarkedYAMLError as error:
-            line = error.problem_mark.line + 1 if error.problem_mark else 1
-            raise BadInput(f"{path}:{line}: not valid YAML: {error.problem}") from None
-        except yaml.YAMLError as error:
-            raise BadInput(f"{path}: not a text file: {error}") from None
-        if not isinstance(root, yaml.MappingNode):
-            raise BadInput(f"{path}:1: expected keys and values, starting with `format: 1`")
-        self.data: dict[str, Any] = self._plain(root, ())
+        self.data, self._lines = parse_yaml(read_text(path, MOST_BYTES), str(path))
+        self.written_at: dict[Location, Location] = {}
+        """For list items that were made from another item, such as the UEs of a subscriber list."""
 
     def where(self, location: Location) -> str:
         """`file:line` of a key, or of the nearest thing around it."""
+        location = self.written_at.get(location[:2], location[:2]) + location[2:]
+        location = tuple(part.lower() if isinstance(part, str) else part for part in location)
         while location and location not in self._lines:
             location = location[:-1]
         return f"{self.path}:{self._lines.get(location, 1)}"
@@ -70,42 +83,51 @@ class Document:
     def validate(self, model: type[M], data: Any = None, at: Location = (), also_known: Iterable[str] = ()) -> M:
         """The whole file, or `data` that stands `at` some place in it."""
         try:
-            return model.model_validate(self.data if data is None else data)
+            return model.model_validate(self.tidied(model, self.data if data is None else data, at))
         except ValidationError as errors:
-            problems = []
             # A misspelt key also shows as a missing one, so it comes first.
-            for error in sorted(errors.errors(), key=lambda error: error["type"] != "extra_forbidden"):
-                location = tuple(part for part in error["loc"] if part != "[key]")
-                name = ".".join(str(part) for part in location if isinstance(part, str))
-                if error["type"] == "extra_forbidden":
-                    known = [*_keys_at(model, location[:-1]), *also_known]
-                    message = f"unknown key {location[-1]!r}; {suggestion(str(location[-1]), known)}"
-                elif error["type"] == "missing":
-                    message = f"the key {name!r} is missing"
-                else:
-                    message = f"{name}: {explain(error)}" if name else explain(error)
-                problems.append(f"{self.where(at + location)}: {message}")
-            raise BadInput("\n".join(problems[:10])) from None
+            ordered = sorted(errors.errors(), key=lambda error: error["type"] != "extra_forbidden")
+            problems = (self._problem(model, error, at, also_known) for error in ordered[:_MOST_PROBLEMS])
+            raise BadInput("\n".join(dict.fromkeys(problems))) from None
 
-    def _plain(self, node: yaml.Node, location: Location) -> Any:
-        self._lines.setdefault(location, node.start_mark.line + 1)
-        if isinstance(node, yaml.SequenceNode):
-            return [self._plain(item, (*location, index)) for index, item in enumerate(node.value)]
-        if isinstance(node, yaml.ScalarNode):
-            return None if node.style is None and node.value in _NULLS else node.value
-        mapping: dict[str, Any] = {}
-        for key, value in node.value:
-            line = key.start_mark.line + 1
-            if not isinstance(key, yaml.ScalarNode):
-                raise BadInput(f"{self.path}:{line}: a key must be plain text")
-            here = (*location, key.value)
-            if key.value in mapping:
-                raise BadInput(
-                    f"{self.path}:{line}: {key.value!r} is already set on line {self._lines[here]}; remove one"
-                )
-            self._lines[here] = line
-            mapping[key.value] = self._plain(value, here)
-        return mapping
+    def tidied(self, kind: Any, data: Any, at: Location = ()) -> Any:
+        """With a model's keys in lower case, and without the sections that were left empty."""
+        model = _model_in(kind)
+        if model is None:
+            return data
+        if isinstance(data, list):
+            return [self.tidied(model, item, (*at, index)) for index, item in enumerate(data)]
+        if not isinstance(data, dict):
+            return data
+        if get_origin(kind) is dict:
+            return {key: self.tidied(model, {} if item is None else item, (*at, key)) for key, item in data.items()}
+        tidy = {}
+        for written, item in data.items():
+            key = written if written in model.model_fields else written.lower()
+            if key in tidy:
+                raise self.error((*at, key), f"{quoted(key)} is set twice, in different letter case; remove one")
+            field = model.model_fields.get(key)
+            if field is None:
+                tidy[key] = item
+            elif item is not None or field.is_required() or not _is_section(field.annotation):
+                tidy[key] = self.tidied(field.annotation, item, (*at, key))
+        return tidy
+
+    def _problem(self, model: type[BaseModel], error: Any, at: Location, also_known: Iterable[str]) -> str:
+        location = tuple(part for part in error["loc"] if part != "[key]")
+        name = ".".join(part[:40] for part in location if isinstance(part, str))
+        if error["type"] == "extra_forbidden":
+            known = [*_keys_at(model, location[:-1]), *also_known]
+            message = f"unknown key {quoted(str(location[-1]))}; {suggestion(str(location[-1]), known)}"
+        elif error["type"] == "missing":
+            message = f"the key {name!r} is missing"
+        else:
+            message = f"{name}: {explain(error)}" if name else explain(error)
+        return f"{self.where(at + location)}: {message}"
+
+
+def _is_section(annotation: Any) -> bool:
+    return get_origin(annotation) in (list, dict) or _model_in(annotation) is not None
 
 
 def _keys_at(model: Any, location: Location) -> list[str]:

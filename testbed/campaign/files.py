@@ -1,69 +1,208 @@
 """Campaign and topology files: finding them, their keys, and checking a topology against its drivers."""
 
+import os
+from collections.abc import Iterator
 from importlib.resources import files
+from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
 from testbed.bench.driver import installed_drivers, load_driver
-from testbed.bench.fields import Millis, Model, one_of
+from testbed.bench.fields import Lowered, Millis, Model, Seconds, matching, one_of
+from testbed.bench.settings import MOST_LISTENERS
 from testbed.bench.topology import NodeSpec, Topology
-from testbed.campaign.document import Document, Location, suggestion
+from testbed.campaign.document import Document, known_name, suggestion
+from testbed.campaign.plain_yaml import Location
+from testbed.campaign.subscribers import read_subscribers
 from testbed.record.errors import BadInput
 
 FORMAT = 1
 MOST_TRIALS = 1_000_000
+MOST_SEED = 2**63 - 1
 
 Kind = Literal["campaign", "topology"]
 _PACKAGES = {"campaign": "testbed_campaigns", "topology": "testbed_topologies"}
 
+Trials = Annotated[int, Field(ge=1, le=MOST_TRIALS)]
+Kept = Annotated[Literal["all", "problems", "none"], Lowered]
+ConfigurationName = Annotated[str, matching(r"[^\x00-\x1f]{1,80}", "a name of at most 80 characters, on one line")]
+
 
 class Limit(Model):
+    """The most that a percentile of the KPI may be."""
+
     p50_ms: Millis | None = None
     p90_ms: Millis | None = None
     p95_ms: Millis | None = None
     p99_ms: Millis | None = None
 
 
-class Campaign(Model):
-    format: Annotated[int, one_of(FORMAT)]
+class ImpairmentSpec(Model):
+    """Harm done in every trial to chosen messages at a tap."""
+
+    tap: str
+    action: Annotated[Literal["drop", "delay", "duplicate", "reorder"], Lowered]
+    message: str | None = None
+    direction: Annotated[Literal["in", "out"], Lowered] = "in"
+    occurrences: list[Annotated[int, Field(ge=1)]] = []
+    delay_ms: Millis = 100
+
+
+class CoverageChange(Model):
+    """The coverage that a UE has from some time into every trial."""
+
+    at_ms: Millis
+    ue: str
+    unicast: bool = True
+    broadcast: bool = True
+
+
+class Keep(Model):
+    """Which trials' packets and audio the result folder keeps."""
+
+    captures: Kept = "all"
+    audio: Kept = "problems"
+    secrets: bool = False
+
+
+class Configuration(Model):
+    """What to run. A named configuration's keys are laid over the campaign's."""
+
     description: str = ""
-    topology: str = "emulated"
-    procedures: Annotated[list[str], Field(min_length=1)]
-    trials: Annotated[int, Field(ge=1, le=MOST_TRIALS)] = 1
-    seed: Annotated[int, Field(ge=0)] = 1
-    clips: list[str] = []
+    procedures: list[str] = []
+    trials: Trials | None = None
     settings: dict[str, Any] = {}
     sweep: dict[str, Any] = {}
+    impairments: Annotated[list[ImpairmentSpec], Field(max_length=100)] = []
+    coverage: Annotated[list[CoverageChange], Field(max_length=1000)] = []
+
+
+class Campaign(Configuration):
+    """What to run on a bench, how often, and what is good enough."""
+
+    format: Annotated[int, one_of(FORMAT)]
+    topology: str = "emulated"
+    procedure_files: Annotated[list[str], Field(max_length=100)] = []
+    trials: Trials = 1
+    seed: Annotated[int, Field(ge=0, le=MOST_SEED)] = 1
+    warmup: Annotated[int, Field(ge=0, le=1000)] = 0
+    interleave: Annotated[int, Field(ge=0, le=MOST_TRIALS)] | None = None
+    budget: Seconds | None = None
+    clips: Annotated[list[str], Field(max_length=1000)] = []
+    configurations: dict[ConfigurationName, Configuration] = {}
     limits: dict[str, Limit] = {}
+    keep: Keep = Field(default_factory=Keep)
+
+
+class LabgridPlace(Model):
+    """The place at a labgrid coordinator that stands for this bench."""
+
+    place: Annotated[str, matching(r"\w[\w.-]{0,99}", "letters, digits, ., - or _")]
+    coordinator: Annotated[str, matching(r"[\w\[][\w.:\[\]-]{0,260}", "HOST or HOST:PORT")] | None = None
+    wait: Seconds | None = None
+    lease: Annotated[Seconds, Field(ge=2, le=86_400)] = 120
+
+
+class TopologyFile(Topology):
+    """What equipment exists."""
+
+    labgrid: LabgridPlace | None = None
 
 
 def shipped(kind: Kind) -> dict[str, Path]:
     return {path.stem: path for path in sorted(Path(str(files(_PACKAGES[kind]))).glob("*.yaml"))}
 
 
+def path_from(name: str, beside: Path) -> Path:
+    return beside / os.path.expanduser(name.replace("\0", "\\0"))
+
+
 def locate(kind: Kind, name: str, beside: Path = Path()) -> Path:
     """A path, taken from `beside` if it is relative, or the name of a shipped file."""
-    path = beside / Path(name).expanduser()
-    if path.is_file():
+    path = path_from(name, beside)
+    if os.path.exists(path) and not path.is_dir():
         return path
-    if name in shipped(kind):
-        return shipped(kind)[name]
+    if name.lower() in shipped(kind):
+        return shipped(kind)[name.lower()]
     nearby = [str(p.relative_to(beside)) for p in beside.glob("*.y*ml")]
-    raise BadInput(f"{name!r} is neither a file nor a shipped {kind}; {suggestion(name, [*shipped(kind), *nearby])}")
+    known = [*shipped(kind), *nearby]
+    raise BadInput(f"{name[:200]!r} is neither a file nor a shipped {kind}; {suggestion(name, known)}")
 
 
-def read_topology(document: Document) -> Topology:
-    topology = document.validate(Topology)
-    specs: list[tuple[Location, NodeSpec]] = [(("nodes", name), spec) for name, spec in topology.nodes.items()]
-    for index, ue in enumerate(topology.ues):
-        specs.append((("ues", index), ue))
-        if ue.modem:
-            specs.append((("ues", index, "modem"), ue.modem))
-    for location, spec in specs:
-        if spec.driver not in installed_drivers():
-            message = f"unknown driver {spec.driver!r}; {suggestion(spec.driver, installed_drivers())}"
-            raise document.error((*location, "driver"), message)
-        document.validate(load_driver(spec.driver).Options, spec.model_extra or {}, location, type(spec).model_fields)
+def read_topology(document: Document) -> TopologyFile:
+    data = document.tidied(TopologyFile, document.data)
+    if isinstance(data.get("ues"), list):
+        data["ues"] = list(_with_subscribers(document, data["ues"]))
+    for location, spec in _written_specs(data):
+        if isinstance(spec.get("driver"), str):
+            origin = document.where((*location, "driver"))
+            spec["driver"] = known_name("driver", spec["driver"], installed_drivers(), origin)
+    topology = document.validate(TopologyFile, data)
+    for location, node in node_specs(topology):
+        try:
+            model = load_driver(node.driver).Options
+        except Exception as error:  # it may be anyone's code
+            message = f"the driver {node.driver} cannot be loaded: {type(error).__name__}: {error}"
+            raise document.error((*location, "driver"), message) from None
+        if node.model_extra:
+            node.model_extra.update(document.tidied(model, node.model_extra, location))
+        document.validate(model, node.model_extra or {}, location, type(node).model_fields)
     return topology
+
+
+def node_specs(topology: Topology) -> Iterator[tuple[Location, NodeSpec]]:
+    yield from ((("nodes", name), spec) for name, spec in topology.nodes.items())
+    for index, ue in enumerate(topology.ues):
+        yield ("ues", index), ue
+        if ue.modem:
+            yield ("ues", index, "modem"), ue.modem
+
+
+def _written_specs(data: dict[str, Any]) -> Iterator[tuple[Location, dict[str, Any]]]:
+    """As `node_specs`, before anything is known about the file's shape."""
+    nodes, ues = data.get("nodes"), data.get("ues")
+    found: list[tuple[Location, Any]] = []
+    for name, spec in nodes.items() if isinstance(nodes, dict) else ():
+        found.append((("nodes", name), spec))
+    for index, ue in enumerate(ues) if isinstance(ues, list) else ():
+        found += (("ues", index), ue), (("ues", index, "modem"), isinstance(ue, dict) and ue.get("modem"))
+    return ((location, spec) for location, spec in found if isinstance(spec, dict))
+
+
+def _with_subscribers(document: Document, entries: list[Any]) -> Iterator[Any]:
+    """An entry that names a subscriber list becomes one entry for each subscriber."""
+    count = 0
+    for index, entry in enumerate(entries):
+        listed = isinstance(entry, dict) and "subscribers" in entry
+        for ue in _listed_ues(document, ("ues", index), dict(entry)) if listed else [entry]:
+            document.written_at["ues", count] = "ues", index
+            count += 1
+            if count > MOST_LISTENERS + 1:
+                raise document.error(("ues", count - 1), f"more UEs than the limit of {MOST_LISTENERS + 1:,}")
+            yield ue
+
+
+def _listed_ues(document: Document, at: Location, entry: dict[str, Any]) -> list[dict[str, Any]]:
+    document.written_at.pop(at, None)
+    name, prefix, written_subnet = entry.pop("subscribers"), entry.pop("name", "ue"), entry.pop("subnet", None)
+    if not isinstance(name, str):
+        raise document.error((*at, "subscribers"), "subscribers: must be the name of a CSV file")
+    for key in sorted(entry.keys() & {"count", "imsi", "address"}):
+        raise document.error((*at, key), f"the subscriber list gives the {key}; remove this one")
+    path = path_from(name, document.path.parent)
+    if not os.path.exists(path):
+        raise document.error((*at, "subscribers"), f"there is no file {path}")
+    rows = read_subscribers(path)
+    if written_subnet is not None:
+        try:
+            subnet = IPv4Network(str(written_subnet))
+        except ValueError:
+            raise document.error((*at, "subnet"), "subnet: must be an IPv4 network, such as 10.45.0.0/16") from None
+        taken = {row.get("address") for row in rows} | {str(subnet.network_address + 1)}  # the gateway's
+        free = (address for address in map(str, subnet.hosts()) if address not in taken)
+        for row in rows:
+            if not row.setdefault("address", "" if "address" in row else next(free, "")):
+                raise document.error((*at, "subnet"), f"{subnet} is too small for {len(rows)} UEs and a gateway")
+    return [{**entry, "name": f"{prefix}{number}", **row} for number, row in enumerate(rows, 1)]

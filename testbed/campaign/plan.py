@@ -1,25 +1,27 @@
 """From a campaign, a topology and the command line to a plan that is known to be runnable."""
 
-import itertools
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from testbed.bench.bench import Bench
 from testbed.bench.driver import Unsupported
 from testbed.bench.settings import Settings, needs_a_driver
-from testbed.bench.topology import Topology
+from testbed.campaign.bugs import describe_bug
 from testbed.campaign.choices import Choice, parse_assignments, read_choices, resolve
-from testbed.campaign.document import Document, suggestion
-from testbed.campaign.files import Campaign, locate, read_topology
-from testbed.procedures.catalogue import shipped_procedures
+from testbed.campaign.document import Document, known_name
+from testbed.campaign.files import Campaign, CoverageChange, TopologyFile, locate, path_from, read_topology
+from testbed.campaign.harm import read_coverage, read_impairments
+from testbed.campaign.own_procedures import Source, procedures_with, read_sources
+from testbed.campaign.points import Variant, variants
 from testbed.procedures.procedure import Procedure
-from testbed.record.errors import BadInput
+from testbed.record.errors import BadInput, BenchError
+from testbed.record.impairment import Impairment
 from testbed.record.trial import KPIS, Point
-from testbed.results.run import RunInfo, SeriesInfo
+from testbed.results.run import RunInfo, SeriesInfo, point_label
 
-MOST_POINTS = 1000
+MOST_SERIES = 5000
+_BLOCK_TRIALS = 10
+_VIRTUAL_BLOCK_TRIALS = 25
 
 
 @dataclass(frozen=True)
@@ -44,114 +46,207 @@ class Series:
     settings: Settings
     skip: str | None = None
     """Why this bench cannot run it."""
+    numbers: range = range(1, 2)
+    impairments: tuple[Impairment, ...] = ()
+    coverage: tuple[CoverageChange, ...] = ()
+
+    @property
+    def label(self) -> str:
+        return f"{self.procedure.name} {point_label(self.point)}".strip()
 
 
 @dataclass(frozen=True)
 class Plan:
     info: RunInfo
     """The plan as plain data, which is what the result folder keeps."""
-    topology: Topology
+    topology: TopologyFile
     series: list[Series]
-    numbers: range
     clips: list[Path]
+    sources: tuple[Source, ...]
+    """The lab's own procedures."""
+    campaign: Campaign
+    request: Request
+
+    def expected_seconds(self, series: Series) -> float:
+        """On the bench's clock, and apart from starting the bench."""
+        starts = -(-len(series.numbers) // (self.info.interleave or len(series.numbers)))
+        return 0 if series.skip else (len(series.numbers) + starts * self.info.warmup) * series.procedure.seconds
 
 
 def make_plan(request: Request) -> Plan:
-    """Raises BadInput. Starts nothing."""
-    campaign_file = Document(locate("campaign", request.campaign))
-    campaign = campaign_file.validate(Campaign)
-    topology_file = Document(_topology_path(request, campaign, campaign_file))
-    topology = read_topology(topology_file)
-    procedures = _procedures(request, campaign, campaign_file)
-    defaults = read_choices(topology_file, topology.settings, ("settings",))
-    fixed = read_choices(campaign_file, campaign.settings, ("settings",))
-    overrides = parse_assignments(request.assignments)
-    bench = Bench(topology)
-    series, infos = [], []
-    points: list[Point] = []
-    for swept in _grid(campaign, campaign_file, fixed):
-        asked = fixed | swept | overrides
-        settings = resolve(defaults | asked)
-        point = {name: settings.get(name) for name in swept}
-        if point in points:
-            continue
-        points.append(point)
-        _check(bench, settings, defaults, asked, topology_file)
-        for procedure in procedures:
-            series.append(_series(bench, procedure, point, settings))
-            in_force = {k: v for k, v in bench.settings.dotted().items() if not needs_a_driver(k) or k in bench.applied}
-            infos.append(SeriesInfo(procedure.name, point, procedure.kpis, in_force))
-    trials = request.trials or campaign.trials
-    info = RunInfo(
-        campaign=campaign_file.path.stem,
-        topology=topology_file.path.stem,
-        radio=bench.radio_label,
-        clock=bench.settings.clock,
-        seed=campaign.seed if request.seed is None else request.seed,
-        trials=1 if request.only_trial else trials,
-        limits=_limits(campaign, campaign_file),
-        series=infos,
-    )
-    first = request.only_trial or 1
-    clips = [campaign_file.path.parent / Path(name).expanduser() for name in campaign.clips]
-    return Plan(info, topology, series, range(first, first + info.trials), clips)
+    """Raises BadInput, or BenchError for a bug in a driver. Starts nothing."""
+    return _Planner(request).plan()
 
 
-def _topology_path(request: Request, campaign: Campaign, document: Document) -> Path:
-    if request.topology:
-        return locate("topology", request.topology)
-    try:
-        return locate("topology", campaign.topology, document.path.parent)
-    except BadInput as error:
-        raise document.error(("topology",), str(error)) from None
+def load_topology(name: str, assignments: list[str]) -> tuple[TopologyFile, Settings]:
+    """A topology without a campaign: with its own settings, and `KEY=VALUE` assignments laid over them."""
+    document = Document(locate("topology", name))
+    topology = read_topology(document)
+    defaults, asked = read_choices(document, topology.settings, ("settings",)), parse_assignments(assignments)
+    return topology, _checked(Bench(topology), defaults, asked, document)
 
 
-def _procedures(request: Request, campaign: Campaign, document: Document) -> list[Procedure]:
-    known = shipped_procedures()
-    named = [(name, document.where(("procedures", index))) for index, name in enumerate(campaign.procedures)]
-    chosen = [(name, f"--procedure {name}") for name in request.procedures]
-    for name, origin in named + chosen:
-        if name not in known:
-            raise BadInput(f"{origin}: unknown procedure {name!r}; {suggestion(name, known)}")
-    return [known[name] for name in dict(chosen or named)]
+class _Planner:
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._file = Document(locate("campaign", request.campaign))
+        self._campaign = self._file.validate(Campaign)
+        self._topology_file = Document(self._topology_path())
+        self._topology = read_topology(self._topology_file)
+        self._defaults = read_choices(self._topology_file, self._topology.settings, ("settings",))
+        self._overrides = parse_assignments(request.assignments)
+        self._sources = read_sources(self._file, self._campaign.procedure_files)
+        self._known = procedures_with(self._sources)
+        self._bench = Bench(self._topology)
+        self._series: list[Series] = []
+        self._infos: list[SeriesInfo] = []
+        self._written_kpis: set[str] = set()
+        self._notes: list[str] = []
+
+    def plan(self) -> Plan:
+        request, campaign = self._request, self._campaign
+        labels: set[str] = set()
+        clocks: set[str] = set()
+        for variant in variants(self._file, campaign):
+            asked = variant.choices | self._overrides
+            settings = _checked(self._bench, self._defaults, asked, self._topology_file)
+            point = variant.point(settings)
+            if point_label(point) not in labels:  # --set folds the points of a sweep into one
+                labels.add(point_label(point))
+                for procedure in self._procedures(variant):
+                    self._add(variant, procedure, point, settings, asked)
+                    clocks.add(self._bench.settings.clock)
+        if len(clocks) > 1:
+            raise self._file.error((), f"a run has one clock, but its points need {' and '.join(sorted(clocks))}")
+        clock = clocks.pop()
+        block = _VIRTUAL_BLOCK_TRIALS if clock == "virtual" else _BLOCK_TRIALS if len(self._series) > 1 else 0
+        info = RunInfo(
+            campaign=self._file.path.stem,
+            topology=self._topology_file.path.stem,
+            radio=self._bench.radio_label,
+            clock=clock,
+            seed=campaign.seed if request.seed is None else request.seed,
+            trials=1 if request.only_trial else request.trials or campaign.trials,
+            limits=self._limits(),
+            series=self._infos,
+            description=campaign.description,
+            first_trial=request.only_trial or 1,
+            warmup=campaign.warmup,
+            interleave=block if campaign.interleave is None else campaign.interleave,
+            budget_s=campaign.budget,
+            keep=campaign.keep.model_dump(),
+            notes=list(dict.fromkeys(self._notes)),
+        )
+        return Plan(info, self._topology, self._series, self._clips(), self._sources, campaign, request)
+
+    def _topology_path(self) -> Path:
+        if self._request.topology:
+            return locate("topology", self._request.topology)
+        try:
+            return locate("topology", self._campaign.topology, self._file.path.parent)
+        except BadInput as error:
+            raise self._file.error(("topology",), str(error)) from None
+
+    def _procedures(self, variant: Variant) -> list[Procedure]:
+        names, at = variant.key("procedures")
+        written = [known_name("procedure", n, self._known, self._file.where((*at, i))) for i, n in enumerate(names)]
+        chosen = [known_name("procedure", n, self._known, f"--procedure {n}") for n in self._request.procedures]
+        if not written:
+            raise self._file.error(at, "the key 'procedures' is missing or empty; try `procedures: [talk-burst]`")
+        self._written_kpis.update(kpi for name in written for kpi in self._known[name].kpis)
+        return [self._known[name] for name in dict.fromkeys(chosen or written)]
+
+    def _add(
+        self, variant: Variant, procedure: Procedure, point: Point, settings: Settings, asked: dict[str, Choice]
+    ) -> None:
+        if len(self._series) == MOST_SERIES:
+            raise self._file.error(("procedures",), f"procedures times points is over the limit of {MOST_SERIES}")
+        own, skip = self._settings_of(procedure, settings)
+        for name in asked:
+            if own.get(name) != settings.get(name):
+                self._notes.append(f"{procedure.name} runs with {name}={own.get(name)}, not {settings.get(name)}")
+        bench, request = self._bench, self._request
+        impairments = () if skip else read_impairments(self._file, *variant.key("impairments"), bench)
+        coverage = () if skip else read_coverage(self._file, *variant.key("coverage"), bench)
+        trials = 1 if request.only_trial else request.trials or variant.key("trials")[0] or self._campaign.trials
+        first = request.only_trial or 1
+        self._series.append(Series(procedure, point, own, skip, range(first, first + trials), impairments, coverage))
+        applied = bench.applied
+        self._infos.append(
+            SeriesInfo(
+                procedure.name,
+                point,
+                procedure.kpis,
+                {k: v for k, v in bench.settings.dotted().items() if not needs_a_driver(k) or k in applied},
+                trials,
+                variant.description,
+                [{**asdict(impairment), "occurrences": list(impairment.occurrences)} for impairment in impairments],
+                [change.model_dump() for change in coverage],
+            )
+        )
+
+    def _settings_of(self, procedure: Procedure, settings: Settings) -> tuple[Settings, str | None]:
+        """With those that the procedure fixes, or else the reason to skip it. Leaves the bench configured."""
+        own = settings.changed({"listeners": max(settings.listeners, procedure.listeners), **procedure.settings})
+        try:
+            _configure(self._bench, own)
+            for name in procedure.settings:
+                if needs_a_driver(name) and name not in self._bench.applied:
+                    raise Unsupported("nothing in the topology can apply it", name)
+        except Unsupported as error:
+            _configure(self._bench, settings)
+            needed = f"{error.setting}={own.get(error.setting)}" if error.setting else "more of the bench"
+            return settings, f"it needs {needed}, but {error}"
+        return own, None
+
+    def _limits(self) -> dict[str, dict[str, float]]:
+        yielded = {kpi for series in self._series for kpi in series.procedure.kpis}
+        limits: dict[str, dict[str, float]] = {}
+        for written, limit in self._campaign.limits.items():
+            at = ("limits", written)
+            name = known_name("KPI", written, KPIS, self._file.where(at))
+            if name in limits:
+                raise self._file.error(at, f"{name} has limits twice; remove one")
+            limits[name] = limit.model_dump(exclude_none=True)
+            if not limits[name]:
+                raise self._file.error(at, f"{name} needs a limit, such as {{p95_ms: 300}}")
+            if name not in yielded | self._written_kpis:
+                able = ", ".join([procedure.name for procedure in self._known.values() if name in procedure.kpis][:3])
+                message = f"no procedure of this campaign yields {name}, so its limit could never fail"
+                raise self._file.error(at, f"{message}; remove it" + (f", or run one of: {able}" if able else ""))
+            if name not in yielded:
+                self._notes.append(f"the limit on {name} is not checked: no chosen procedure yields it")
+        return limits
+
+    def _clips(self) -> list[Path]:
+        paths = [path_from(name, self._file.path.parent) for name in self._campaign.clips]
+        for index, path in enumerate(paths):
+            from testbed.measure.speech import load_clip  # numpy is slow to import, and most campaigns name no clip
+
+            try:
+                load_clip(path)
+            except BadInput as error:
+                raise self._file.error(("clips", index), str(error)) from None
+        return paths
 
 
-def _limits(campaign: Campaign, document: Document) -> dict[str, dict[str, float]]:
-    for name in campaign.limits:
-        if name not in KPIS:
-            raise document.error(("limits", name), f"unknown KPI {name!r}; {suggestion(name, KPIS)}")
-    return {name: limit.model_dump(exclude_none=True) for name, limit in campaign.limits.items()}
-
-
-def _grid(campaign: Campaign, document: Document, fixed: Mapping[str, Choice]) -> list[dict[str, Choice]]:
-    axes = read_choices(document, campaign.sweep, ("sweep",))
-    for name, axis in axes.items():
-        if not isinstance(axis.value, list) or not axis.value:
-            raise BadInput(f"{axis.origin}: {name} needs a list of values to sweep, such as [a, b]")
-        if name in fixed:
-            raise BadInput(f"{axis.origin}: {name} is swept, and also set at {fixed[name].origin}; remove one")
-        if name == "clock":
-            raise BadInput(f"{axis.origin}: a run has one clock, so it cannot be swept")
-    if (count := math.prod(len(axis.value) for axis in axes.values())) > MOST_POINTS:
-        raise document.error(("sweep",), f"the sweep has {count} points, and the limit is {MOST_POINTS}")
-    columns = ([Choice(value, axis.origin) for value in axis.value] for axis in axes.values())
-    return [dict(zip(axes, row, strict=True)) for row in itertools.product(*columns)]
-
-
-def _check(
-    bench: Bench,
-    settings: Settings,
-    defaults: dict[str, Choice],
-    asked: dict[str, Choice],
-    topology: Document,
-) -> None:
-    name = topology.path.stem
+def _configure(bench: Bench, settings: Settings) -> None:
     try:
         bench.configure(settings)
+    except (Unsupported, BadInput, BenchError):
+        raise
+    except Exception as error:
+        raise BenchError(f"a driver failed while checking the plan: {describe_bug(error)}") from None
+
+
+def _checked(bench: Bench, defaults: dict[str, Choice], asked: dict[str, Choice], topology: Document) -> Settings:
+    name, settings = topology.path.stem, resolve(defaults | asked)
+    try:
+        _configure(bench, settings)
     except Unsupported as error:
         if error.setting is None:
-            assert error.node
-            raise topology.error(error.node.path, f"node {error.node.name}: {error}") from None
+            at, node = (error.node.path, f"node {error.node.name}: ") if error.node else ((), "")
+            raise topology.error(at, f"{node}{error}") from None
         choice = (defaults | asked).get(error.setting)
         value = f"{error.setting}={settings.get(error.setting)}"
         raise BadInput(f"{choice.origin if choice else topology.path}: {name} cannot run {value}: {error}") from None
@@ -161,14 +256,4 @@ def _check(
             raise BadInput(f"{choice.origin}: nothing in the topology {name} can apply {setting}")
         if settings.get(setting) not in (in_force, "auto"):
             raise BadInput(f"{choice.origin}: on {name}, with these settings, {setting} can only be {in_force}")
-
-
-def _series(bench: Bench, procedure: Procedure, point: Point, settings: Settings) -> Series:
-    own = settings.changed({"listeners": max(settings.listeners, procedure.listeners), **procedure.settings})
-    try:
-        bench.configure(own)
-    except Unsupported as error:
-        bench.configure(settings)
-        needed = f"{error.setting}={own.get(error.setting)}" if error.setting else "more of the bench"
-        return Series(procedure, point, settings, f"it needs {needed}, but {error}")
-    return Series(procedure, point, own)
+    return settings

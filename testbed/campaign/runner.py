@@ -1,112 +1,159 @@
-"""The trial loop: every series of a plan, written to the result folder trial by trial."""
+"""The trial loop: every block of a plan, written to the result folder trial by trial."""
 
 import asyncio
-import signal
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import errno
+import logging
+import time
+from collections.abc import Callable, Iterable
+from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from testbed.bench.bench import Bench
 from testbed.bench.clock import new_loop
-from testbed.campaign.plan import Plan, Series
-from testbed.campaign.trials import prepare, run_trial
+from testbed.campaign.blocks import BlockRunner
+from testbed.campaign.bugs import describe_bug
+from testbed.campaign.plan import Plan
+from testbed.campaign.recorder import Recorder
+from testbed.campaign.reservation import reserved
+from testbed.campaign.run_log import logging_to
+from testbed.campaign.schedule import Block, Schedule
+from testbed.campaign.stopper import Stopped, Stopper
+from testbed.campaign.trials import Attempt
+from testbed.campaign.workers import Workers
 from testbed.measure.speech import SHIPPED_CLIPS, load_clip
+from testbed.record.errors import BadInput, BenchError
 from testbed.record.trial import TrialRecord
-from testbed.results.folder import ResultFolder
 
 Progress = Callable[[TrialRecord], None]
-_SPOILED_ALWAYS_ALLOWED = 3
+
+log = logging.getLogger(__name__)
 
 
-class _BenchFailed(Exception):
-    """The record already says why."""
+class _OutOfTime(Stopped):
+    pass
 
 
 class Runner:
-    def __init__(self, plan: Plan, out: Path, progress: Progress = lambda record: None) -> None:
+    """On the virtual clock each block has a bench and a clock of its own, so it gives the same trials whichever
+    process runs it and whatever ran before. On any other clock one bench runs every block.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        out: Path,
+        progress: Progress = lambda record: None,
+        resume: bool = False,
+        jobs: int = 1,
+        scheduler: str | None = None,
+    ) -> None:
+        """Raises BadInput. `progress` is also told of the trials that a resumed run already has."""
         self._plan = plan
+        self._virtual = plan.info.clock == "virtual"
         self._clips = [load_clip(path) for path in plan.clips or SHIPPED_CLIPS]
+        self._workers = Workers(plan, self._clips, jobs, scheduler) if jobs > 1 or scheduler else None
         self._progress = progress
-        self.folder = ResultFolder.create(out, plan.info)
+        self._schedule = Schedule(plan)
+        self._stopper = Stopper()
+        self._deadline = time.monotonic() + (plan.info.budget_s or float("inf"))
+        self._recorder = Recorder(plan, out, resume)
+        self.folder = self._recorder.folder
 
     def run(self) -> dict[str, Any]:
         """Returns the summary. The outputs are written however the run ends."""
-        stopped: str | None = "the run crashed"
-        try:
-            with (
-                asyncio.Runner(loop_factory=lambda: new_loop(self._plan.info.clock)) as runner,
-                self.folder.logging(),
-            ):
-                stopped = runner.run(self._run())
-        finally:
-            summary = self.folder.finish(stopped)
+        with (
+            closing(self._recorder),
+            self._stopper.on_signals(),
+            logging_to(self.folder.path / "run.log", self._recorder.scrub),
+        ):
+            stopped, out_of_time = self._run()
+            log.info("run ended: %s", stopped or "every trial has run")
+            try:
+                summary = self._recorder.finish(stopped, out_of_time)
+            except OSError as error:
+                raise BenchError(f"{_write_failure(error)}, so {self.folder.path} has no report yet") from None
+            except Exception as error:
+                log.exception("the outputs could not be written")
+                raise BenchError(f"the trials are stored, but the report failed: {describe_bug(error)}") from None
+        if stopped and not out_of_time and summary["verdict"] != "error" and not self._schedule.all_done:
+            raise BenchError(stopped)
         return summary
 
-    async def _run(self) -> str | None:
-        """Returns why the run stopped early, if it did."""
-        bench = Bench(self._plan.topology, self._plan.info.seed, self.folder.nodes)
-        self.folder.set_clock(asyncio.get_running_loop().time())
-        work = asyncio.ensure_future(self._all_series(bench))
-        with _cancel_on_signals(work) as received:
-            await asyncio.wait([work])
-            await bench.down()
-        if work.cancelled():
-            return f"interrupted by {received[0]}"
-        if isinstance(work.exception(), _BenchFailed):
-            return str(work.exception())
-        return work.result()
+    def _run(self) -> tuple[str | None, bool]:
+        """Why the run stopped early, if it did, and whether that was for its budget."""
+        try:
+            for record in self.folder.records():
+                self._schedule.note(record)
+                self._progress(record)
+            log.info("running %s on %s", self._plan.info.campaign, self._plan.info.topology)
+            if not self._schedule.all_done:
+                with reserved(self._plan.topology.labgrid, self._stopper):
+                    self._run_blocks()
+        except (Stopped, BenchError, BadInput) as error:
+            return str(error), isinstance(error, _OutOfTime)
+        except Exception as error:
+            log.exception("the run crashed")
+            return f"{describe_bug(error)} (run.log has the traceback)", False
+        return None, False
 
-    async def _all_series(self, bench: Bench) -> None:
-        for series in self._plan.series:
-            if series.skip:
-                self._store(bench, TrialRecord(series.procedure.name, series.point, 0, "skipped", reason=series.skip))
-            else:
-                await self._one_series(bench, series)
+    def _run_blocks(self) -> None:
+        if self._workers:
+            for block, outcome in self._workers.run(self._schedule.blocks(), self._stopper):
+                self._writing(partial(outcome.unpack, self.folder.path, self._recorder.scrub))
+                if not self._schedule.is_done(block.series):  # it may have ended since this block was sent out
+                    offset = self._recorder.clock
+                    for attempt in outcome.attempts:
+                        self._store(offset, attempt)
+                    self._writing(self._recorder.commit)
+        elif self._virtual:
+            for block in self._schedule.blocks():
+                self._on_a_bench([block])
+                self._writing(self._recorder.commit)
+        else:
+            self._on_a_bench(self._schedule.blocks())
 
-    async def _one_series(self, bench: Bench, series: Series) -> None:
-        ready, spoiled = False, 0
-        numbers = list(reversed(self._plan.numbers))
-        most_spoiled = max(_SPOILED_ALWAYS_ALLOWED, 2 * series.settings.spoiled_share * len(numbers))
-        while numbers and spoiled <= most_spoiled:
-            if not ready:
-                setup = await prepare(bench, series, self._clips)
-                self._store(bench, setup)
-                if setup.outcome != "pass":
-                    return
-                for name, driver in bench.drivers.items():
-                    self.folder.note_versions(name, await driver.versions())
-            record = await run_trial(bench, series, numbers[-1], self._clips)
-            self._store(bench, record)
-            if record.outcome == "skipped":
-                return
-            # After anything but a pass, nobody knows what state the system is in.
-            ready = record.outcome == "pass"
-            if record.spoiled:
-                spoiled += 1
-            else:
-                numbers.pop()
+    def _on_a_bench(self, blocks: Iterable[Block]) -> None:
+        info = self.folder.info
 
-    def _store(self, bench: Bench, record: TrialRecord) -> None:
-        self.folder.add(record, bench.monitor.take())
-        self._progress(record)
+        async def each_block(runner: BlockRunner) -> None:
+            for block in blocks:
+                await runner.run(block)
+
+        async def main() -> None:
+            start = self._recorder.clock if self._virtual else max(self._recorder.clock, time.time() - info.epoch)
+            store = partial(self._store, start - asyncio.get_running_loop().time())
+            bench = Bench(self._plan.topology, info.seed, self.folder.nodes)
+            try:
+                await self._stopper.run(each_block(BlockRunner(bench, self._clips, info.warmup, store)))
+            finally:
+                await bench.down()
+
+        with asyncio.Runner(loop_factory=lambda: new_loop(info.clock)) as runner:
+            runner.run(main())
+
+    def _store(self, offset: float, attempt: Attempt) -> None:
+        if not self._virtual:
+            self._stopper.check()  # a trial that ended after the bench was taken from us must not count
+        record = self._writing(partial(self._recorder.add, attempt, offset))
+        if record.number >= 0:
+            self._progress(record)
         if record.outcome == "error":
-            raise _BenchFailed(record.reason)
+            raise Stopped(record.reason)  # uncommitted, so a resumed run tries it again
+        self._schedule.note(record)
+        if not self._virtual:
+            self._writing(self._recorder.commit)
+        if time.monotonic() > self._deadline and record.number > 0 and not self._schedule.all_done:
+            raise _OutOfTime(f"the time budget of {self._plan.info.budget_s:g} s ran out")
+
+    def _writing(self, write: Callable[[], Any]) -> Any:
+        try:
+            return write()
+        except OSError as error:
+            raise Stopped(f"{_write_failure(error)}; --resume continues the run") from None
 
 
-@contextmanager
-def _cancel_on_signals(task: asyncio.Future[None]) -> Iterator[list[str]]:
-    """Further signals are ignored: they must not cut the clean-up short."""
-    received: list[str] = []
-
-    def handle(number: int, frame: object) -> None:
-        received.append(signal.Signals(number).name)
-        if len(received) == 1:
-            task.get_loop().call_soon_threadsafe(task.cancel)
-
-    previous = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield received
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+def _write_failure(error: OSError) -> str:
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+    return "the disk is full" if is_full else f"the results cannot be written ({error.strerror})"

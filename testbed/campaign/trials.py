@@ -3,19 +3,42 @@
 import asyncio
 import hashlib
 import json
-from collections.abc import Sequence
+import logging
+from collections.abc import Coroutine, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from testbed.bench.abilities import Disturbances, Tapping, TrialControl
 from testbed.bench.bench import Bench
 from testbed.bench.clock import sleep_until
+from testbed.campaign.bugs import describe_bug
+from testbed.campaign.harm import harmed
 from testbed.campaign.plan import Series
 from testbed.measure.speech import Clip
 from testbed.procedures.equipment import require
 from testbed.procedures.trial import Failure, Trial
-from testbed.record.errors import BenchError, MissingAbility, NodeDied
+from testbed.record.audio import Recording
+from testbed.record.errors import BadInput, BenchError, MissingAbility, NodeDied
+from testbed.record.observation import Observation
 from testbed.record.trial import Step, TrialRecord, Value
 
+LONGEST_TRIAL_SECONDS = 3600
 _LEAD_SECONDS = 0.02  # for remote equipment to hear that a trial is about to begin
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Attempt:
+    """A set-up, a warm-up or a trial, with everything that it produced."""
+
+    record: TrialRecord
+    observations: list[Observation] = field(default_factory=list)
+    recordings: list[tuple[str, Recording]] = field(default_factory=list)
+    versions: dict[str, dict[str, str]] = field(default_factory=dict)
+    """From a set-up, by node."""
+    cause: type[Exception] | None = None
+    """What ended it early."""
 
 
 def trial_seed(seed: int, series: Series, number: int) -> int:
@@ -23,52 +46,54 @@ def trial_seed(seed: int, series: Series, number: int) -> int:
     return int.from_bytes(hashlib.sha256(key.encode()).digest()[:6])
 
 
-async def prepare(bench: Bench, series: Series, clips: Sequence[Clip]) -> TrialRecord:
+async def prepare(bench: Bench, series: Series, clips: Sequence[Clip]) -> Attempt:
     """Restart what must be fresh and run the procedure's set-up. The record is trial 0."""
-    record = TrialRecord(series.procedure.name, series.point, 0, start=asyncio.get_running_loop().time())
+    attempt = Attempt(TrialRecord(series.procedure.name, series.point, 0, start=asyncio.get_running_loop().time()))
 
-    async def work() -> None:
+    async def set_up() -> None:
+        attempt.versions = {name: await driver.versions() for name, driver in bench.drivers.items()}
         for ability in series.procedure.needs:
             require(bench, ability)
-        await series.procedure.prepare(Trial(bench, record, clips, trial_seed(bench.seed, series, 0)))
+        await series.procedure.prepare(Trial(bench, attempt.record, clips, trial_seed(bench.seed, series, 0)))
 
-    try:
+    async def work() -> None:
         bench.configure(series.settings)
         await bench.up()
-        await bench.guard(work())
-    except (Failure, MissingAbility, BenchError) as error:
-        _conclude(bench, record, error)
-    return record
+        await bench.guard(_without_exit(set_up()))
+
+    await _try(bench, attempt, work())
+    return attempt
 
 
-async def run_trial(bench: Bench, series: Series, number: int, clips: Sequence[Clip]) -> TrialRecord:
+async def run_trial(bench: Bench, series: Series, number: int, clips: Sequence[Clip]) -> Attempt:
     loop, procedure = asyncio.get_running_loop(), series.procedure
     seed = trial_seed(bench.seed, series, number)
     record = TrialRecord(procedure.name, series.point, number, start=loop.time())
-    trial = Trial(bench, record, clips, seed)
+    attempt, trial = Attempt(record), Trial(bench, record, clips, seed)
 
     async def work() -> None:
         controls = bench.offering(TrialControl)
         at = loop.time() + (0 if bench.settings.clock == "virtual" else _LEAD_SECONDS)
         await asyncio.gather(*(control.begin_trial(seed, at) for control in controls))
         await sleep_until(at)
-        try:
-            await procedure.run(trial)
-        except (Failure, MissingAbility) as error:
-            _conclude(bench, record, error)
+        async with harmed(trial, series.impairments, series.coverage):
+            try:
+                await procedure.run(trial)
+            except (Failure, MissingAbility) as error:
+                _conclude(bench, attempt, error)
         await trial.end_impairments()
         for control in controls:
             record.readings.update(await control.end_trial())
         if record.outcome == "pass":
             await procedure.restore(trial)
+            if series.impairments or series.coverage:
+                await asyncio.sleep(trial.patience)  # so that the next trial inherits no retry or switch of bearer
         await asyncio.gather(*(tapping.flush() for tapping in bench.offering(Tapping)))
         found = await asyncio.gather(*(s.disturbances(at, loop.time()) for s in bench.offering(Disturbances)))
         record.spoiled = "; ".join(evidence for node in found for evidence in node) or None
 
-    try:
-        await bench.guard(work())
-    except (Failure, MissingAbility, BenchError) as error:
-        _conclude(bench, record, error)
+    await _try(bench, attempt, bench.guard(_without_exit(work())))
+    attempt.recordings = trial.recordings
     record.seconds = round(loop.time() - record.start, 6)
     if record.outcome == "pass" and (skipped := next((s for s in record.steps if s.outcome == "skipped"), None)):
         record.outcome, record.reason = "skipped", f"{skipped.name}: {skipped.seen}"
@@ -76,11 +101,36 @@ async def run_trial(bench: Bench, series: Series, number: int, clips: Sequence[C
         for kpi in procedure.kpis:
             if kpi not in record.left_out:
                 record.values.setdefault(kpi, Value(None))
-    return record
+    return attempt
 
 
-def _conclude(bench: Bench, record: TrialRecord, error: Exception) -> None:
-    record.reason = str(error)
+async def _without_exit(work: Coroutine[Any, Any, None]) -> None:
+    """`sys.exit` in a task would stop the event loop, and leave the bench up."""
+    try:
+        await work
+    except SystemExit as error:
+        raise RuntimeError("sys.exit was called") from error
+
+
+async def _try(bench: Bench, attempt: Attempt, work: Coroutine[Any, Any, None]) -> None:
+    deadline = asyncio.timeout(LONGEST_TRIAL_SECONDS)
+    try:
+        async with deadline:
+            await work
+    except (Failure, MissingAbility, BenchError, BadInput) as error:
+        _conclude(bench, attempt, error)
+    except Exception as error:
+        if deadline.expired():
+            _conclude(bench, attempt, BenchError(f"it did not end within the limit of {LONGEST_TRIAL_SECONDS} s"))
+        else:
+            log.exception("%s, trial %d", attempt.record.procedure, attempt.record.number)
+            _conclude(bench, attempt, BenchError(f"{describe_bug(error)} (run.log has the traceback)"))
+    attempt.observations = bench.monitor.take()
+
+
+def _conclude(bench: Bench, attempt: Attempt, error: Exception) -> None:
+    record = attempt.record
+    record.reason, attempt.cause = str(error), type(error)
     if isinstance(error, MissingAbility):
         record.outcome = "skipped"
         return
@@ -89,7 +139,7 @@ def _conclude(bench: Bench, record: TrialRecord, error: Exception) -> None:
     else:
         died = bench.drivers.get(error.node) if isinstance(error, NodeDied) else None
         record.outcome = "fail" if died and died.node.spec.under_test else "error"
-        expected, seen = "every node to keep running", str(error)
+        expected, seen = "every node to keep running" if died else "the bench to work", str(error)
     step = record.failed_step
     if step is None or step.expected is None:
         # It happened outside any step, or cut one short from outside.

@@ -6,7 +6,7 @@ from typer import Argument, Option
 
 Campaign = Annotated[str, Argument(metavar="CAMPAIGN", help="A file, or the name of a shipped campaign.")]
 Topology = Annotated[str | None, Option(metavar="T", help="A file or a shipped name, instead of the campaign's.")]
-Seed = Annotated[int | None, Option(min=0, metavar="N", help="Instead of the campaign's seed.")]
+Seed = Annotated[int | None, Option(min=0, max=2**63 - 1, metavar="N", help="Instead of the campaign's seed.")]
 Trials = Annotated[
     int | None, Option(min=1, max=1_000_000, metavar="N", help="Trials of each procedure at each point.")
 ]

@@ -14,14 +14,35 @@ def command(
     assignments: options.Assignments = None,
     as_json: options.Json = False,
 ) -> None:
-    """Check a campaign and its topology, and start nothing."""
+    """Check a campaign and its topology, list the points, and start nothing."""
     from testbed.campaign.plan import Request, make_plan
-    from testbed.results.run import point_label
 
     plan = make_plan(Request(campaign, topology, seed, trials, procedure or [], assignments or []))
+    info, seconds = plan.info, sum(map(plan.expected_seconds, plan.series))
     if as_json:
-        print(json.dumps(plan.info.to_json(), indent=2))
+        print(json.dumps({**info.to_json(), "expected_bench_seconds": round(seconds, 1)}, indent=2))
         return
-    print(f"{plan.info.campaign} on {plan.info.topology} (radio: {plan.info.radio}) is valid.")
+    print(f"{info.campaign} on {info.topology} (radio: {info.radio}) is valid.")
     for series in plan.series:
-        print(f"  {series.procedure.name} {point_label(series.point)}: {series.skip or f'{plan.info.trials} trials'}")
+        planned = f"{_trials(len(series.numbers))}, about {_duration(plan.expected_seconds(series))}"
+        print(f"  {series.label}: {f'skipped: {series.skip}' if series.skip else planned}")
+    total = sum(len(series.numbers) for series in plan.series if not series.skip)
+    pace = ", which runs much faster than real time" if info.clock == "virtual" else ", plus starting the bench"
+    print(f"Expected time: about {_duration(seconds)} for {_trials(total)} on the {info.clock} clock{pace}.")
+    if info.warmup:
+        print(f"Warm-up: {_trials(info.warmup)} left out after each start of the bench.")
+    if info.budget_s:
+        is_short = info.clock != "virtual" and seconds > info.budget_s
+        print(f"Time budget: {_duration(info.budget_s)}{', which will end the run early' if is_short else ''}.")
+    for note in info.notes:
+        print(f"Note: {note}.")
+
+
+def _trials(count: int) -> str:
+    return f"{count:,} trial{'' if count == 1 else 's'}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,15 +1,20 @@
 """Observations as pcapng. Each tap and bearer is an interface, and each packet carries its direction."""
 
+import os
+import socket
 import struct
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from testbed.record.observation import Address, Observation
-from testbed.wire.ip import tcp_packet, udp_packet
+from testbed.wire.ip import TCP, tcp_packet, udp_packet
 
 _RAW_IP = 101
 _PACKET_HEAD = struct.Struct("<7I")
-_FLAGS = {"in": struct.pack("<HHII", 2, 4, 1, 0), "out": struct.pack("<HHII", 2, 4, 2, 0)}
+_FLAGS = {"in": struct.pack("<HHI", 2, 4, 1), "out": struct.pack("<HHI", 2, 4, 2)}
+_END = bytes(4)
 
 
 def _block(kind: int, body: bytes) -> bytes:
@@ -19,7 +24,16 @@ def _block(kind: int, body: bytes) -> bytes:
 
 def _text_option(code: int, text: str) -> bytes:
     raw = text.encode()
-    return struct.pack("<HH", code, len(raw)) + raw + bytes(-len(raw) % 4) + bytes(4)
+    return struct.pack("<HH", code, len(raw)) + raw + bytes(-len(raw) % 4) + _END
+
+
+class Span(NamedTuple):
+    """Where one `write` stands in its file."""
+
+    offset: int
+    size: int
+    interfaces: list[tuple[str, str | None]]
+    """Tap and bearer, by interface number."""
 
 
 class Capture:
@@ -29,12 +43,12 @@ class Capture:
         self._path = path
         self._interfaces: dict[tuple[str, str | None], int] = {}
         self._sent: dict[tuple[Address, Address], int] = {}
-        with path.open("ab") as file:
-            file.write(_block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1) + _text_option(1, comment)))
+        self._append(_block(0x0A0D0D0A, struct.pack("<IHHq", 0x1A2B3C4D, 1, 0, -1) + _text_option(1, comment)))
 
-    def write(self, observations: Iterable[Observation], epoch: float) -> None:
-        """`epoch` is the Unix time at which the bench's clock read zero."""
-        blocks = []
+    def write(self, observations: Iterable[Observation], epoch: float, comment: str = "") -> Span:
+        """`epoch` is the Unix time at which the bench's clock read zero. The comment goes on the first packet."""
+        blocks, zero = [], round(epoch * 1e6)
+        last_options = _text_option(1, comment) if comment else _END
         for tap, time, direction, source, destination, payload, bearer, transport in observations:
             interface = self._interfaces.get((tap, bearer))
             if interface is None:
@@ -46,15 +60,58 @@ class Capture:
                 if transport == "udp"
                 else self._tcp(source, destination, payload)
             )
-            stamp, pad = round((epoch + time) * 1e6), -len(packet) % 4
-            size = 44 + len(packet) + pad
+            stamp, pad = zero + round(time * 1e6), -len(packet) % 4
+            size = 40 + len(packet) + pad + len(last_options)
             head = _PACKET_HEAD.pack(6, size, interface, stamp >> 32, stamp & 0xFFFFFFFF, len(packet), len(packet))
-            blocks += head, packet, bytes(pad), _FLAGS[direction], head[4:8]
-        with self._path.open("ab") as file:
-            file.write(b"".join(blocks))
+            blocks += head, packet, bytes(pad), _FLAGS[direction], last_options, head[4:8]
+            last_options = _END
+        data = b"".join(blocks)
+        return Span(self._append(data), len(data), list(self._interfaces))
+
+    def _append(self, data: bytes) -> int:
+        """Returns where in the file it begins."""
+        size = self._path.stat().st_size if self._path.exists() else 0
+        try:
+            with self._path.open("ab") as file:
+                file.write(data)
+        except OSError:
+            with suppress(OSError):
+                os.truncate(self._path, size)  # a full disk must not leave half a packet
+            raise
+        return size
 
     def _tcp(self, source: Address, destination: Address, payload: bytes) -> bytes:
         # Taps see a stream's messages, not its segments, so the TCP header is made up around each.
         sequence = self._sent.get((source, destination), 1)
         self._sent[source, destination] = (sequence + len(payload)) & 0xFFFFFFFF
         return tcp_packet(source, destination, sequence, self._sent.get((destination, source), 1), payload)
+
+
+def read_span(path: Path, span: Span, epoch: float) -> list[Observation]:
+    """What was written, with times counted from `epoch`."""
+    with path.open("rb") as file:
+        file.seek(span.offset)
+        data = file.read(span.size)
+    observations, at = [], 0
+    while at < len(data):
+        kind, size, interface, high, low, length, _ = _PACKET_HEAD.unpack_from(data, at)
+        if kind not in (1, 6) or size < _PACKET_HEAD.size:
+            raise ValueError("not a block of our own")
+        if kind == 6:
+            packet, flags = data[at + 28 : at + 28 + length], at + 28 + length + -length % 4
+            tap, bearer = span.interfaces[interface]
+            ports, is_tcp = struct.unpack_from("!HH", packet, 20), packet[9] == TCP
+            observations.append(
+                Observation(
+                    tap,
+                    ((high << 32 | low) - round(epoch * 1e6)) / 1e6,
+                    "in" if data.startswith(_FLAGS["in"], flags) else "out",
+                    (socket.inet_ntoa(packet[12:16]), ports[0]),
+                    (socket.inet_ntoa(packet[16:20]), ports[1]),
+                    packet[40 if is_tcp else 28 :],
+                    bearer,
+                    "tcp" if is_tcp else "udp",
+                )
+            )
+        at += size
+    return observations

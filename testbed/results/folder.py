@@ -1,105 +1,98 @@
 """The result folder. `run.json` and `trials.jsonl` are the record; every other output is derived from them."""
 
+import hashlib
 import json
-import logging
-import platform
 import re
-import time
+import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
-from datetime import datetime
 from pathlib import Path
-from typing import Any
 
-from testbed import __version__
 from testbed.record.errors import BadInput
 from testbed.record.observation import Observation
 from testbed.record.trial import Point, TrialRecord
-from testbed.results.capture import Capture
-from testbed.results.run import RunInfo, point_label
-from testbed.results.summary import summarise
+from testbed.results.capture import Span, read_span
+from testbed.results.run import FORMAT, RunInfo
+
+RUN, TRIALS, WARMUPS = "run.json", "trials.jsonl", "warmup.jsonl"
+CAPTURE_INDEX = "captures.jsonl"
+"""A line for each trial whose packets were kept: its `index_key`, then its `Span`."""
+
+_LONGEST_NAME = 150
 
 
 class ResultFolder:
+    """For reading. A run writes its folder through `testbed.campaign.recorder`."""
+
     def __init__(self, path: Path, info: RunInfo) -> None:
         self.path = path
         self.info = info
         self.nodes = path / "nodes"
-        self._captures: dict[Path, Capture] = {}
-        self._epoch = 0.0
 
     @classmethod
-    def create(cls, path: Path, info: RunInfo) -> "ResultFolder":
-        if (path / "run.json").exists():
-            raise BadInput(f"{path} already holds a run; choose another folder with --out")
-        ours = {
-            "mcptt-testbed": __version__,
-            "python": platform.python_version(),
-            "system": platform.platform(),
-        }
-        started = datetime.now().astimezone().isoformat(timespec="seconds")
-        folder = cls(path, replace(info, started=started, versions={"testbed": ours}))
+    def open(cls, path: Path) -> "ResultFolder":
+        """Raises BadInput."""
         try:
-            path.mkdir(parents=True, exist_ok=True)
-            folder._write_json("run.json", folder.info.to_json())
-            (path / "trials.jsonl").touch()
+            data = json.loads((path / RUN).read_bytes())
+            if data["format"] > FORMAT:
+                raise BadInput(f"{path} was written by a newer version, in format {data['format']}; upgrade to read it")
+            return cls(path, RunInfo.from_json(data))
+        except (FileNotFoundError, NotADirectoryError):
+            raise BadInput(f"{path} is not a result folder: it has no {RUN}") from None
         except OSError as error:
-            raise BadInput(f"cannot write results to {path}: {error.strerror}") from None
-        return folder
-
-    def set_clock(self, now: float) -> None:
-        """Tie the bench's clock to the calendar, for captures."""
-        self._epoch = time.time() - now
-
-    @contextmanager
-    def logging(self) -> Iterator[None]:
-        handler = logging.FileHandler(self.path / "run.log", encoding="utf-8")
-        handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
-        logger = logging.getLogger("testbed")
-        logger.addHandler(handler)
-        logger.setLevel(logging.INFO)
-        try:
-            yield
-        finally:
-            logger.removeHandler(handler)
-            handler.close()
-
-    def note_versions(self, node: str, versions: dict[str, str]) -> None:
-        if versions and self.info.versions.get(node) != versions:
-            self.info.versions[node] = versions
-            self._write_json("run.json", self.info.to_json())
+            raise BadInput(f"{path / RUN}: {error.strerror}") from None
+        except (ValueError, TypeError, KeyError, RecursionError) as error:
+            raise BadInput(f"{path / RUN} is damaged: {type(error).__name__}: {error}") from None
 
     def capture_path(self, procedure: str, point: Point) -> Path:
-        name = "_".join([procedure, *(f"{key}={value}" for key, value in point.items())])
-        return self.path / (re.sub(r"[^\w.=-]", "-", name)[:200] + ".pcapng")
+        return self.path / f"{series_name(procedure, point)}.pcapng"
 
-    def add(self, record: TrialRecord, observations: list[Observation]) -> None:
-        if observations:
-            path = self.capture_path(record.procedure, record.point)
-            if path not in self._captures:
-                comment = f"{record.procedure} {point_label(record.point)}; radio: {self.info.radio}"
-                self._captures[path] = Capture(path, comment)
-            self._captures[path].write(observations, self._epoch)
-        if record.number or record.outcome != "pass":
-            with (self.path / "trials.jsonl").open("a", encoding="utf-8") as file:
-                file.write(json.dumps(record.to_json()) + "\n")
+    def audio_path(self, procedure: str, point: Point) -> Path:
+        return self.path / "audio" / series_name(procedure, point)
 
     def records(self) -> Iterator[TrialRecord]:
-        with (self.path / "trials.jsonl").open(encoding="utf-8") as file:
-            for line in file:
-                if line.endswith("\n"):  # a killed run may leave half a line
-                    yield TrialRecord.from_json(json.loads(line))
+        return self._read(self.path / TRIALS)
 
-    def finish(self, stopped: str | None) -> dict[str, Any]:
-        """Write the outputs, and return the summary."""
-        self.info.stopped = stopped
-        self._write_json("run.json", self.info.to_json())
-        summary = summarise(self.info, self.records())
-        self._write_json("summary.json", summary)
-        return summary
+    def warmups(self) -> Iterator[TrialRecord]:
+        """The trials that were left out, numbered from -1 downwards after each start of the bench."""
+        return self._read(self.path / WARMUPS) if (self.path / WARMUPS).exists() else iter(())
 
-    def _write_json(self, name: str, data: dict[str, Any]) -> None:
-        partial = self.path / f".{name}.partial"
-        partial.write_text(json.dumps(data, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-        partial.replace(self.path / name)
+    def index_key(self, record: TrialRecord) -> list[object]:
+        return [self.capture_path(record.procedure, record.point).name, record.number, record.start]
+
+    def observations(self, record: TrialRecord) -> list[Observation]:
+        """A trial's packets, on the clock of its steps. Empty if they were not kept, or are damaged."""
+        key = json.dumps(self.index_key(record))[:-1].encode() + b","
+        try:
+            with (self.path / CAPTURE_INDEX).open("rb") as index:
+                line = next((line for line in index if line.startswith(key)), None)
+            if line is None:
+                return []
+            capture = self.capture_path(record.procedure, record.point)
+            found = read_span(capture, Span(*json.loads(line)[3:]), self.info.epoch)
+        except (OSError, ValueError, TypeError, IndexError, struct.error):
+            return []
+        # A capture that was deleted and begun again has later packets in that place.
+        end = max([record.start + record.seconds, *(step.end for step in record.steps)])
+        return found if found and found[0].time <= end + 1e-3 else []
+
+    def _read(self, path: Path) -> Iterator[TrialRecord]:
+        try:
+            file = path.open("rb")
+        except OSError as error:
+            raise BadInput(f"{path}: {error.strerror}") from None
+        with file:
+            for number, line in enumerate(file, 1):
+                if not line.endswith(b"\n"):  # a killed run may leave half a line
+                    return
+                try:
+                    record = TrialRecord.from_json(json.loads(line))
+                except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+                    raise BadInput(f"{path}:{number} is damaged: {type(error).__name__}: {error}") from None
+                yield record
+
+
+def series_name(procedure: str, point: Point) -> str:
+    """Safe as a file's name, and different for each series."""
+    whole = "_".join([procedure, *(f"{key}={value}" for key, value in point.items())])
+    safe = re.sub(r"[^A-Za-z0-9_.=-]|^\.", "-", whole)[:_LONGEST_NAME]
+    return safe if safe == whole else f"{safe}-{hashlib.sha256(whole.encode()).hexdigest()[:8]}"

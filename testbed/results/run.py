@@ -15,6 +15,12 @@ class SeriesInfo:
     kpis: tuple[str, ...]
     settings: dict[str, Scalar]
     """The values in force."""
+    trials: int | None = None
+    """None means the run's number."""
+    description: str = ""
+    """Of its named configuration."""
+    impairments: list[dict[str, Any]] = field(default_factory=list)
+    coverage: list[dict[str, Any]] = field(default_factory=list)
 
 
 @dataclass
@@ -27,12 +33,32 @@ class RunInfo:
     trials: int
     limits: dict[str, dict[str, float]]
     series: list[SeriesInfo]
+    description: str = ""
+    first_trial: int = 1
+    warmup: int = 0
+    """Trials after each start of the bench that are kept apart and never counted."""
+    interleave: int = 0
+    """Trials that a series runs before the next takes its turn. 0 means all of them."""
+    budget_s: float | None = None
+    keep: dict[str, Scalar] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)
+    """A digest of each thing apart from the plan that decides the trials, so that resuming can tell a change."""
+    notes: list[str] = field(default_factory=list)
+    """What a reader of the results should be warned of."""
     started: str | None = None
     """ISO 8601, with the offset from UTC."""
+    resumed: list[str] = field(default_factory=list)
+    epoch: float = 0.0
+    """The Unix time at which the clock of the trials read zero. Captures are stamped from it."""
     stopped: str | None = None
     """Why the run ended early."""
+    out_of_time: bool = False
+    """It was the budget that ended it."""
     versions: dict[str, dict[str, str]] = field(default_factory=dict)
     """By node, and under `testbed` our own."""
+
+    def trials_of(self, series: SeriesInfo) -> int:
+        return series.trials or self.trials
 
     def to_json(self) -> dict[str, Any]:
         return {"format": FORMAT, **asdict(self)}

@@ -1,0 +1,64 @@
+"""The campaign and topology as they were run: with the command line applied, and without secrets."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from testbed import __version__
+from testbed.bench.driver import load_driver
+from testbed.bench.topology import NodeSpec
+from testbed.campaign.choices import flattened, parse_assignments
+from testbed.campaign.files import TopologyFile
+from testbed.campaign.plan import Plan
+from testbed.campaign.secrets import redacted
+
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+
+
+def resolved_files(plan: Plan) -> dict[str, str]:
+    contents = {"campaign.yaml": _campaign(plan), "topology.yaml": redacted(topology_data(plan.topology))}
+    return {
+        name: yaml.dump(data, Dumper=_DUMPER, sort_keys=False, allow_unicode=True) for name, data in contents.items()
+    }
+
+
+def input_digests(plan: Plan, resolved: dict[str, str]) -> dict[str, str]:
+    contents = {"the topology": resolved["topology.yaml"].encode(), "the testbed's version": __version__.encode()}
+    contents["the clips"] = b"".join(hashlib.sha256(path.read_bytes()).digest() for path in plan.clips)
+    contents["the procedure files"] = "\0".join(source.text for source in plan.sources).encode()
+    return {name: hashlib.sha256(content).hexdigest()[:16] for name, content in contents.items()}
+
+
+def topology_data(topology: TopologyFile) -> dict[str, Any]:
+    """Secrets included."""
+    data = topology.model_dump(exclude_none=True, exclude={"nodes", "ues"})
+    nodes = {name: _node(spec) for name, spec in topology.nodes.items()}
+    return data | {"nodes": nodes, "ues": [_node(spec) for spec in topology.ues]}
+
+
+def _node(spec: NodeSpec) -> dict[str, Any]:
+    # Through the driver's own model, which knows the defaults and which options are secret.
+    options = load_driver(spec.driver).Options.model_validate(spec.model_extra or {})
+    data = spec.model_dump(exclude_none=True, exclude=set(spec.model_extra or ()))
+    modem = getattr(spec, "modem", None)
+    return data | options.model_dump(exclude_none=True, by_alias=True) | ({"modem": _node(modem)} if modem else {})
+
+
+def _campaign(plan: Plan) -> dict[str, Any]:
+    request, info = plan.request, plan.info
+    overrides = {name: choice.value for name, choice in parse_assignments(request.assignments).items()}
+    data = {"format": plan.campaign.format, **plan.campaign.model_dump(exclude_unset=True, exclude_none=True)}
+    data |= {"topology": "topology.yaml", "seed": info.seed, "interleave": info.interleave}
+    if plan.clips:
+        data["clips"] = [str(path.absolute()) for path in plan.clips]
+    if plan.sources:
+        data["procedure_files"] = [str(Path(source.path).absolute()) for source in plan.sources]
+    for part in [data, *data.get("configurations", {}).values()]:
+        fixed, sweep = flattened(part.pop("settings", {})), flattened(part.pop("sweep", {}))
+        sweep |= {name: [value] for name, value in overrides.items() if name in sweep}
+        fixed |= {name: v for name, v in overrides.items() if name in fixed or (part is data and name not in sweep)}
+        given = {"settings": fixed, "sweep": sweep, "trials": request.trials, "procedures": list(request.procedures)}
+        part |= {key: value for key, value in given.items() if value}
+    return data

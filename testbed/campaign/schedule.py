@@ -1,0 +1,88 @@
+"""The order in which a plan's trials run, and which of them are still to do."""
+
+import random
+from collections import Counter
+from collections.abc import Iterator
+from itertools import count
+from typing import NamedTuple
+
+from testbed.bench.bench import Bench
+from testbed.campaign.plan import Plan, Series
+from testbed.record.trial import TrialRecord
+from testbed.results.run import point_label
+
+_SPOILED_ALWAYS_ALLOWED = 3
+
+
+class Block(NamedTuple):
+    """Trials of one series that follow one another on a freshly started bench."""
+
+    series: Series
+    numbers: range
+    most_spoiled: int
+
+
+def ends_series(record: TrialRecord) -> bool:
+    """A set-up that did not succeed, or a skipped trial with nothing measured, would only be repeated."""
+    if record.spoiled:
+        return False
+    return record.outcome != "pass" if record.number == 0 else record.outcome == "skipped" and not record.values
+
+
+class Schedule:
+    """Told of every stored record, in this run or before it was resumed, it gives what is left."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._series = {series.label: series for series in plan.series}
+        self._next = {series.label: series.numbers.start for series in plan.series}
+        self._spoiled: Counter[str] = Counter()
+
+    def note(self, record: TrialRecord) -> None:
+        series = self._series[f"{record.procedure} {point_label(record.point)}".strip()]
+        if record.spoiled:
+            self._spoiled[series.label] += 1
+        elif record.number > 0:
+            self._next[series.label] = record.number + 1
+        if ends_series(record) or self._spoils_left(series) < 0:
+            self._next[series.label] = series.numbers.stop
+
+    def is_done(self, series: Series) -> bool:
+        return self._next[series.label] >= series.numbers.stop
+
+    @property
+    def all_done(self) -> bool:
+        return all(map(self.is_done, self._plan.series))
+
+    def blocks(self) -> Iterator[Block]:
+        """In rounds, each in its own seeded order, so that drift favours no point."""
+        info = self._plan.info
+        for group in self._groups():
+            size = info.interleave or max(len(series.numbers) for series in group)
+            several_rounds = any(len(series.numbers) > size for series in group)
+            for turn in count():
+                due = [series for series in group if len(series.numbers) > turn * size]
+                if not due:
+                    break
+                if several_rounds:
+                    random.Random(f"{info.seed} {turn}").shuffle(due)
+                for series in due:
+                    share = series.numbers[turn * size : (turn + 1) * size]
+                    if left := range(max(share.start, self._next[series.label]), share.stop):
+                        yield Block(series, left, self._spoils_left(series))
+
+    def _spoils_left(self, series: Series) -> int:
+        # Twice what makes the point an error: by then it is plain that the bench cannot measure it.
+        most = max(_SPOILED_ALWAYS_ALLOWED, int(2 * series.settings.spoiled_share * len(series.numbers)))
+        return most - self._spoiled[series.label]
+
+    def _groups(self) -> list[list[Series]]:
+        """Series between which the bench can switch without restarting anything slow."""
+        if self._plan.info.clock == "virtual":
+            return [self._plan.series]
+        bench, groups = Bench(self._plan.topology), dict[str, list[Series]]()
+        for series in self._plan.series:
+            bench.configure(series.settings)
+            slow = [(name, driver.configuration()) for name, driver in bench.drivers.items() if driver.lasting]
+            groups.setdefault(repr(slow), []).append(series)
+        return list(groups.values())

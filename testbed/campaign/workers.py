@@ -1,0 +1,198 @@
+"""Spreading blocks over local processes or a Dask cluster. Only the virtual clock allows it."""
+
+import asyncio
+import os
+import signal
+import tempfile
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, Future, wait
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from testbed import __version__
+from testbed.bench.bench import Bench
+from testbed.bench.clock import new_loop
+from testbed.bench.topology import Topology
+from testbed.campaign.blocks import BlockRunner
+from testbed.campaign.own_procedures import Source, procedures_with
+from testbed.campaign.plan import Plan, Series
+from testbed.campaign.recorder import is_kept
+from testbed.campaign.run_log import logging_to
+from testbed.campaign.schedule import Block
+from testbed.campaign.stopper import Stopper
+from testbed.campaign.trials import Attempt
+from testbed.measure.speech import Clip
+from testbed.record.errors import BadInput, BenchError
+from testbed.record.trial import Scalar
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+_CONNECT_SECONDS = 30
+_POLL_SECONDS = 0.2
+# Logging and the AMR-WB libraries belong to the process, and a Dask worker may have several threads.
+_one_at_a_time = threading.Lock()
+
+Submit = Callable[["Order"], "Future[Outcome]"]
+
+
+@dataclass(frozen=True)
+class Order:
+    """All that a worker needs for a block: it shares no files with us."""
+
+    version: str
+    topology: Topology
+    seed: int
+    warmup: int
+    limits: dict[str, dict[str, float]]
+    keep: dict[str, Scalar]
+    clips: Sequence[Clip]
+    sources: tuple[Source, ...]
+    series: dict[str, Any]
+    """A series' fields, with its procedure by name."""
+    in_force: dict[str, Scalar]
+    numbers: range
+    most_spoiled: int
+
+
+@dataclass
+class Outcome:
+    attempts: list[Attempt] = field(default_factory=list)
+    files: dict[str, bytes] = field(default_factory=dict)
+    """Logs and the nodes' configurations, by their path in the result folder."""
+
+    def unpack(self, folder: Path, scrub: Callable[[str], str]) -> None:
+        for name, content in self.files.items():
+            path = folder / name
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with path.open("ab" if path.suffix == ".log" else "wb") as file:
+                file.write(scrub(content.decode()).encode() if name == "run.log" else content)
+
+
+def carry_out(order: Order) -> Outcome:
+    """Runs in the worker."""
+    if order.version != __version__:
+        raise BenchError(f"a worker has version {__version__} of the testbed, and this run has {order.version}")
+    outcome = Outcome()
+
+    def store(attempt: Attempt) -> None:
+        if not is_kept(order.keep["audio"], attempt.record, order.limits):
+            attempt.recordings = []
+        outcome.attempts.append(attempt)
+
+    async def main(folder: Path) -> None:
+        series = Series(**{**order.series, "procedure": procedures_with(order.sources)[order.series["procedure"]]})
+        bench = Bench(order.topology, order.seed, folder / "nodes")
+        bench.configure(series.settings)
+        for name, value in order.in_force.items():
+            if bench.settings.get(name) != value and not series.skip:  # such as the codec, if it lacks AMR-WB
+                raise BenchError(f"a worker would run with {name}={bench.settings.get(name)}, not {value}")
+        try:
+            block = Block(series, order.numbers, order.most_spoiled)
+            await BlockRunner(bench, order.clips, order.warmup, store).run(block)
+        finally:
+            await bench.down()
+
+    with _one_at_a_time, tempfile.TemporaryDirectory(prefix="testbed-") as name:
+        folder = Path(name)
+        with logging_to(folder / "run.log"), asyncio.Runner(loop_factory=lambda: new_loop("virtual")) as runner:
+            runner.run(main(folder))
+        outcome.files = {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+    return outcome
+
+
+class Workers:
+    def __init__(self, plan: Plan, clips: Sequence[Clip], jobs: int, scheduler: str | None) -> None:
+        """Raises BadInput, and starts nothing."""
+        option = "--scheduler" if scheduler else "--jobs"
+        if scheduler and jobs > 1:
+            raise BadInput("give --jobs or --scheduler, not both")
+        if plan.info.clock != "virtual":
+            raise BadInput(f"{option} needs the virtual clock; on the {plan.info.clock} clock trials share one bench")
+        if scheduler and not find_spec("distributed"):
+            raise BadInput("--scheduler needs Dask: install mcptt-testbed[dask]")
+        self._plan = plan
+        self._clips = [Clip(clip.name, clip.pcm) for clip in clips]  # without what they have cached
+        self._jobs = jobs
+        self._scheduler = scheduler
+        self._in_force = {s.label: info.settings for s, info in zip(plan.series, plan.info.series, strict=True)}
+
+    def run(self, blocks: Iterator[Block], stopper: Stopper) -> Iterator[tuple[Block, Outcome]]:
+        """In the order given. Only a few blocks are ahead at a time, which keeps memory flat."""
+        with _cluster(self._scheduler) if self._scheduler else _processes(self._jobs) as (submit, width):
+            pending: deque[tuple[Block, Future[Outcome]]] = deque()
+            while True:
+                for block in islice(blocks, max(0, 2 * width() - len(pending))):
+                    pending.append((block, submit(self._order(block))))
+                if not pending:
+                    return
+                stopper.check()
+                if wait([pending[0][1]], _POLL_SECONDS).done:
+                    block, future = pending.popleft()
+                    yield block, future.result()
+
+    def _order(self, block: Block) -> Order:
+        plan, info, series = self._plan, self._plan.info, block.series
+        fields = {**vars(series), "procedure": series.procedure.name}
+        shared = __version__, plan.topology, info.seed, info.warmup, info.limits, info.keep, self._clips, plan.sources
+        return Order(*shared, fields, self._in_force[series.label], block.numbers, block.most_spoiled)
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[tuple[Submit, Callable[[], int]]]:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    context = multiprocessing.get_context("spawn")
+    theirs, ours = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(jobs, context, _end_with_parent, (theirs,))
+    try:
+        yield (lambda order: pool.submit(carry_out, order)), lambda: jobs
+    except BrokenExecutor:
+        raise BenchError("a worker process died; was the machine short of memory?") from None
+    finally:
+        ours.close()
+        pool.shutdown(cancel_futures=True)
+        theirs.close()
+
+
+def _end_with_parent(lifeline: "Connection") -> None:
+    """The pipe closes when the run ends, even if it is killed."""
+
+    def watch() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv_bytes()
+        os._exit(0)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent deals with it
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _cluster(address: str) -> Iterator[tuple[Submit, Callable[[], int]]]:
+    import distributed
+
+    dask: Any = distributed  # it has annotations only in part
+    try:
+        client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise BenchError(f"cannot reach the Dask scheduler at {address}: {error}") from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_CONNECT_SECONDS)
+        except TimeoutError:
+            raise BenchError(f"the Dask scheduler at {address} has no workers") from None
+
+        def width() -> int:
+            if client.status != "running":
+                raise BenchError(f"lost the Dask scheduler at {address}")
+            return max(1, len(client.nthreads()))
+
+        executor = client.get_executor(pure=False)
+        yield (lambda order: executor.submit(carry_out, order)), width
