@@ -42,9 +42,10 @@ class Pcrf:
             for description in sub_component.all(rx.FLOW_DESCRIPTION)
         }
         wants_report = rx.SpecificAction.RESOURCES_ALLOCATED in request.avps.all(rx.SPECIFIC_ACTION)
-        peer.answer(request, result=diameter.SUCCESS if ue else _NO_IP_CAN_SESSION)
         if ue is None:
+            peer.answer(request, result=_NO_IP_CAN_SESSION, vendor=diameter.VENDOR_3GPP)
             return
+        peer.answer(request)
 
         def established() -> None:
             ue.dedicated_ports |= dict.fromkeys(ports, self._radio.qci)

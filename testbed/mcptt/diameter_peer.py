@@ -71,11 +71,13 @@ class Peer:
         front = base.SESSION_ID(session), base.AUTH_APPLICATION_ID(application), *self._origin()
         return await self._exchange(command, application, (*front, base.DESTINATION_REALM(self.realm), *items))
 
-    def answer(self, request: Diameter, *items: Avp | None, result: int = base.SUCCESS) -> None:
+    def answer(self, request: Diameter, *items: Avp | None, result: int = base.SUCCESS, vendor: int = 0) -> None:
+        """With a vendor, the result is one of that vendor's Experimental-Result-Codes."""
         session = next((avp for avp in request.avps.items if avp.code == base.SESSION_ID.code), None)
         front = session, base.AUTH_APPLICATION_ID(request.application or None), *self._origin()
         flags = request.flags & base.PROXIABLE | (base.ERROR if result // 1000 == 3 else 0)
-        body = avps(*front, base.RESULT_CODE(result), *items)
+        experimental = avps(base.VENDOR_ID(vendor), base.EXPERIMENTAL_RESULT_CODE(result))
+        body = avps(*front, base.EXPERIMENTAL_RESULT(experimental) if vendor else base.RESULT_CODE(result), *items)
         answer = Diameter(request.command, request.application, flags, request.hop_by_hop, request.end_to_end, body)
         self.stream.send(answer.to_bytes())
 

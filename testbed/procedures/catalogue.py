@@ -6,7 +6,20 @@ from types import ModuleType
 
 from testbed.procedures.procedure import Procedure
 
-_FAMILIES = ("talk_burst",)
+_FAMILIES = (
+    "base",
+    "talk_burst",
+    "affiliation",
+    "call_setup",
+    "broadcast_calls",
+    "joining",
+    "call_release",
+    "switching",
+    "pre_established",
+    "media_flow",
+    "mbms_bearer",
+    "multicast_channel",
+)
 
 
 def declared_in(module: ModuleType) -> dict[str, Procedure]:

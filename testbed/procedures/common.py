@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from testbed.bench import abilities
 from testbed.procedures.equipment import Ue
 from testbed.procedures.trial import Trial
+from testbed.record.errors import MissingAbility
 from testbed.record.profile import Behaviour, GroupPolicy, UserProfile
 
 T = TypeVar("T")
@@ -24,13 +25,41 @@ async def together(work: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
             task.cancel()
 
 
+def second_group(t: Trial) -> str:
+    if len(t.groups) < 2:
+        raise MissingAbility("the topology has only one group")
+    return t.groups[1]
+
+
+async def listening(t: Trial, ue: Ue, wanted: bool, since: float, within: float | None = None) -> None:
+    """Wait until the UE has told the server that it does, or does not, receive the MBMS bearer."""
+    while True:
+        report = await t.indication(ue, "listening-reported", since=since, within=within or 2 * t.patience)
+        if report.detail["listening"] == wanted:
+            return
+        since = report.time + 1e-6
+
+
+async def leave_broadcast_coverage(t: Trial, ue: Ue) -> None:
+    since = t.now
+    await t.coverage.set_coverage(ue.name, broadcast=False)
+    await listening(t, ue, False, since)
+
+
 async def register(t: Trial, ue: Ue) -> None:
-    """Register and log on, and find the MBMS bearer if there is one."""
+    """Register and log on, find the MBMS bearer if there is one, and pre-establish a session if that is asked."""
     since = t.now
     status = await ue.account.register()
     t.check(status == 200, f"{ue} to register and log on", f"status {status}")
-    if t.settings.delivery == "broadcast" and t.settings.mbms.activation == "pre-activated":
-        await t.indication(ue, "listening-reported", since=since, within=4 * t.patience)
+    if _has_standing_bearer(t):
+        await listening(t, ue, True, since, 4 * t.patience)
+    if t.settings.session == "pre-established":
+        await open_session(t, ue)
+
+
+async def open_session(t: Trial, ue: Ue) -> None:
+    status = await ue.sessions.open_session()
+    t.check(status == 200, f"{ue} to get a pre-established session", f"status {status}")
 
 
 async def affiliate(t: Trial, ue: Ue, group: str) -> None:
@@ -40,16 +69,26 @@ async def affiliate(t: Trial, ue: Ue, group: str) -> None:
     await t.indication(ue, "affiliation", since=since)
 
 
-async def affiliate_all(t: Trial) -> None:
-    """Every UE that we can control is registered and affiliated to the first group."""
+async def register_all(t: Trial, group: str | None = None) -> None:
+    """Every UE that we can control is registered, and affiliated to the group if one is given."""
 
     async def prepare(index: int, ue: Ue) -> None:
         await asyncio.sleep(index * _STAGGER_SECONDS)
         await register(t, ue)
-        await affiliate(t, ue, t.group)
+        if group:
+            await affiliate(t, ue, group)
 
-    with t.step("register and affiliate"):
+    with t.step("register and affiliate" if group else "register"):
         await together(prepare(index, ue) for index, ue in enumerate(t.ues) if ue.can(abilities.Account))
+        await asyncio.sleep(2 * t.crossing)
+
+
+async def affiliate_all(t: Trial) -> None:
+    await register_all(t, t.group)
+
+
+async def nothing(t: Trial) -> None:
+    """For a procedure that needs no set-up, or leaves nothing to restore."""
 
 
 async def start_call(t: Trial, caller: Ue, joiners: list[Ue], group: str | None = None) -> str:
@@ -62,17 +101,53 @@ async def start_call(t: Trial, caller: Ue, joiners: list[Ue], group: str | None 
     return str((await t.indication(caller, "call-started", since=since)).detail["call"])
 
 
+async def end_call(t: Trial, caller: Ue, members: list[Ue]) -> None:
+    since = t.now
+    await caller.calls.release_call()
+    for ue in members:
+        await t.indication(ue, "call-ended", since=since)
+
+
 async def end_everything(t: Trial) -> None:
-    """End every call, and undo whatever a procedure can configure."""
+    """End every call, and undo whatever a procedure can change after `affiliate_all`."""
     with t.step("restore the bench"):
-        controlled = [ue for ue in t.ues if ue.can(abilities.Calling)]
-        if t.bench.offering(abilities.Coverage):
-            await together(t.coverage.set_coverage(ue.name) for ue in t.ues)
-        if t.bench.offering(abilities.Dispatch):
+        clients = [ue for ue in t.ues if ue.can(abilities.Calling)]
+        server = t.bench.offering(abilities.Dispatch)
+        if server:
             await t.server.end_calls()
+        else:
+            await together(ue.calls.release_call() for ue in clients[:1])
+        await asyncio.sleep(2 * t.crossing)
+        await together(_restore_client(t, ue) for ue in clients)
+        if server:
             await together(t.server.set_group(group, GroupPolicy()) for group in t.groups)
             await together(t.server.set_user(ue.uri, UserProfile()) for ue in t.ues)
-        else:
-            await together(ue.calls.release_call() for ue in controlled)
-        await together(ue.calls.behave(Behaviour()) for ue in controlled)
-        await asyncio.sleep(t.patience / 2)
+        if t.bench.offering(abilities.Coverage):
+            await together(t.coverage.set_coverage(ue.name) for ue in t.ues)
+        if _has_standing_bearer(t):
+            if server:
+                await t.server.activate_bearer()
+            await together(_listening_again(t, ue) for ue in clients)
+        # Long enough for the last repeats of Broadcast Release, and for an on-demand bearer to be stopped.
+        await asyncio.sleep(2 * t.crossing + (t.settings.delivery == "broadcast"))
+
+
+def _has_standing_bearer(t: Trial) -> bool:
+    return t.settings.delivery == "broadcast" and t.settings.mbms.activation == "pre-activated"
+
+
+async def _restore_client(t: Trial, ue: Ue) -> None:
+    for group in t.groups:
+        await ue.calls.leave(group)
+    await ue.calls.behave(Behaviour())
+    if t.settings.session == "on-demand" and ue.can(abilities.PreEstablishing):
+        await ue.sessions.close_sessions()
+    if t.indications(ue, "affiliation", since=t.record.start):
+        await ue.account.affiliate(t.group)
+        await together(ue.account.deaffiliate(group) for group in t.groups[1:])
+
+
+async def _listening_again(t: Trial, ue: Ue) -> None:
+    changes = t.indications(ue, "bearer-found", "bearer-lost", since=t.record.start)
+    if changes:
+        await listening(t, ue, True, changes[-1].time)

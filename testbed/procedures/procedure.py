@@ -10,6 +10,10 @@ from testbed.record.trial import KPIS, Scalar
 
 Body = Callable[[Trial], Awaitable[None]]
 
+# Settings that many procedures fix: calls by INVITE with no MBMS bearer, or beside one that is already up.
+UNICAST = {"delivery": "unicast", "session": "on-demand"}
+BROADCAST = {"delivery": "broadcast", "session": "on-demand", "mbms.activation": "pre-activated"}
+
 
 @dataclass(frozen=True)
 class Procedure:

@@ -25,6 +25,11 @@ async def take_floor(t: Trial, ue: Ue, group: str | None = None, within: float |
     """Press PTT and wait for the permit to talk."""
     since = t.now
     await ue.ptt.press(group)
+    return await permit(t, ue, since, within)
+
+
+async def permit(t: Trial, ue: Ue, since: float, within: float | None = None) -> Grant:
+    """Wait for the permit that answers a press made at or after `since`."""
     answer = await t.indication(ue, "permit", "denied", "join-refused", since=since, within=within)
     if answer.name != "permit":
         cause = answer.detail.get("cause") or answer.detail.get("status")

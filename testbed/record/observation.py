@@ -14,6 +14,7 @@ SERVER_TAP = "server"
 LINK_TAP = "server-link"  # at the participating function, facing the controlling function
 MB2_TAP = "mb2"  # at the server, facing the BM-SC
 RX_TAP = "rx"  # at the server, facing the PCRF
+S1U_TAP = "s1u"  # at the core, facing the eNodeB: what the tunnels carry, with the bearer that the TEID tells
 M1_TAP = "m1"  # at the BM-SC, facing the radio
 
 

@@ -102,7 +102,9 @@ class Server:
     async def deactivate_bearer(self) -> None:
         mbms = self._mbms()
         lines = [line for call in self._calls.running.values() for line, _ in call.lines.values()]
-        await asyncio.gather(*(line.reinvite(active=True) for line in lines if not line.media.active))
+        if inactive := [line for line in lines if not line.media.active]:
+            await asyncio.gather(*(line.reinvite(active=True) for line in inactive))
+            await asyncio.sleep(2 * mbms.config.period)  # what was broadcast before that is still on its way
         await mbms.deactivate()
 
     def _mbms(self) -> Mbms:

@@ -1,0 +1,261 @@
+"""Calls that are set up and released over the MBMS bearer (group-call 2.1)."""
+
+import asyncio
+from dataclasses import replace
+
+from testbed.bench.abilities import Calling, Coverage, Dispatch
+from testbed.procedures import common, speech
+from testbed.procedures.burst import Burst
+from testbed.procedures.equipment import Ue
+from testbed.procedures.procedure import BROADCAST, procedure
+from testbed.procedures.seen import Seen, tally
+from testbed.procedures.signalling import by_broadcast, exchange, expect_no_sip
+from testbed.procedures.trial import Condition, Trial
+from testbed.record.impairment import Impairment
+from testbed.record.observation import MB2_TAP
+from testbed.record.profile import Behaviour, GroupPolicy
+from testbed.wire import floor
+from testbed.wire import mbms_control as fields
+from testbed.wire.control import Control
+from testbed.wire.floor import DenyCause, Indicator
+from testbed.wire.sdp import parse_sdp
+
+SECURED = GroupPolicy(setup="broadcast", encrypted=True)
+
+
+def of_call(call_id: str) -> Condition:
+    return lambda seen: seen.by_broadcast and seen.control[fields.CALL_ID] == call_id
+
+
+async def _repeated(t: Trial, ue: Ue, title: str, call_id: str, since: float) -> Seen:
+    """The message and a repeat of it, as the UE received them."""
+    first = await t.expect(ue, title, since=since, where=of_call(call_id), what=f"for call {call_id}")
+    await t.expect(ue, title, since=since, where=lambda s: s is not first and of_call(call_id)(s), what="again")
+    return first
+
+
+def _check_elements(t: Trial, setup: Control, caller: Ue, priority: int) -> None:
+    sdp = setup[fields.SDP]
+    audio = parse_sdp(sdp).audio if sdp else None
+    elements = {
+        "the caller": setup[fields.CALLER] == caller.uri,
+        "the group": setup[fields.GROUP] == t.group,
+        "the call id": setup[fields.CALL_ID],
+        "the priority": setup[fields.CALL_PRIORITY] == priority,
+        "SDP with the SSRC": audio and audio.values("ssrc"),
+        "the codec": audio and audio.of_format("rtpmap", audio.formats[0]),
+        "the encryption": (setup[fields.ENCRYPTION] or (fields.NO_ENCRYPTION,))[0] != fields.NO_ENCRYPTION,
+        "the floor information": setup[fields.MAY_REQUEST] == 1 and setup[fields.INDICATOR] is not None,
+        "a whole TMGI, if it has one": len(setup[fields.TMGI] or bytes(6)) in (3, 6),
+    }
+    for element, present in elements.items():
+        t.check(present, f"Broadcast Setup to give {element}", "it absent or wrong")
+
+
+async def _two_calls(t: Trial, first: Ue, second: Ue, listeners: tuple[Ue, Ue]) -> tuple[Burst, Burst]:
+    """Both talk at once, each in its own call, to its own listener."""
+    bursts = Burst(t, first, [listeners[0]]), Burst(t, second, [listeners[1]], voice=2)
+    for burst in bursts:
+        await burst.begin()
+    await bursts[0].go_on()
+    return bursts
+
+
+@procedure(
+    "broadcast-call-setup", clause="group-call 2.1.1", needs=(Calling, Dispatch), listeners=3, settings=BROADCAST
+)
+async def broadcast_call_setup(t: Trial) -> None:
+    """Setup goes over MB2-U with all its elements, listeners need no signalling, and the media is SRTP."""
+    caller, (accepter, unlucky, refuser), since = t.talker, t.listeners[:3], t.now
+    await t.server.set_group(t.group, replace(SECURED, priority=3, concurrent=True))
+    await refuser.calls.behave(Behaviour(answer="refuse"))
+    await t.impair(Impairment(unlucky.name, "drop", "Broadcast Setup", occurrences=(1,)))
+    with t.step("Setup is sent over MB2-U and received on the bearer"):
+        call_id = await common.start_call(t, caller, [])
+        await t.expect(MB2_TAP, "Broadcast Setup", since=since, direction="out")
+        await t.expect(accepter, "Broadcast Setup", since=since, where=of_call(call_id), what=f"for call {call_id}")
+    with t.step("Setup is repeated"):
+        setup = await _repeated(t, accepter, "Broadcast Setup", call_id, since)
+    with t.step("Setup has all its elements"):
+        _check_elements(t, setup.control, caller, 3)
+    with t.step("a UE accepts the call"):
+        await t.indication(accepter, "call-started", since=since)
+    with t.step("a UE that lost the first Setup joins from a repeat"):
+        await t.indication(unlucky, "call-started", since=since)
+    burst = Burst(t, caller, [accepter, unlucky, refuser])
+    with t.step("the media is SRTP, and decrypts"):
+        await burst.begin()
+        await burst.go_on()
+        await burst.end()
+        spoken = [seen.rtp.payload for seen in await t.seen(caller, "RTP", since=since, direction="out")]
+        received = await t.expect(accepter, "RTP", since=since, where=by_broadcast)
+        in_clear = any(received.rtp.payload.startswith(payload) for payload in spoken)
+        t.check(not in_clear, "encrypted speech on the bearer", "the talker's own payload")
+        for ue in (accepter, unlucky):
+            burst.require_heard(ue)
+    with t.step("a UE refuses the call"):
+        await t.indication(refuser, "incoming-call", since=since)
+        burst.require_silence(refuser)
+    with t.step("listeners need no unicast signalling"):
+        for ue in (accepter, unlucky, refuser):
+            await expect_no_sip(t, ue, since)
+    with t.step("two calls of one group stay apart"):
+        await unlucky.calls.leave()
+        await refuser.calls.behave(Behaviour())
+        second_id = await common.start_call(t, refuser, [unlucky])
+        t.check(second_id != call_id, "a second call", "the first call's id again")
+        bursts = await _two_calls(t, caller, refuser, (accepter, unlucky))
+        await common.together(burst.end() for burst in bursts)
+        for burst, ue in zip(bursts, (accepter, unlucky), strict=True):
+            burst.require_heard(ue)
+            streams = {frame.ssrc for frame in burst.frames(ue)}
+            t.check(len(streams) == 1, f"{ue} to play one call", f"{len(streams)} streams")
+
+
+@procedure("system-call", clause="group-call 2.1.1", needs=(Calling, Dispatch), listeners=3, settings=BROADCAST)
+async def system_call(t: Trial) -> None:
+    """A broadcast call that takes priority over a running call. Its listeners may not request the floor."""
+    talker, (listener, announcer, outsider), group = t.talker, t.listeners[:3], common.second_group(t)
+    await t.server.set_group(group, replace(SECURED, priority=10, system=True))
+    await announcer.account.deaffiliate(t.group)
+    for ue in (listener, announcer, outsider):
+        await common.affiliate(t, ue, group)
+    if t.bench.offering(Coverage):
+        await common.leave_broadcast_coverage(t, outsider)
+    with t.step("an ordinary call is running"):
+        await common.start_call(t, talker, [listener])
+        await speech.talk(t, talker, [listener])
+        await Burst(t, talker, [], voice=2).begin()
+    with t.step("Setup marks the system call"):
+        since = t.now
+        call_id = await common.start_call(t, announcer, [], group)
+        setup = (await t.expect(listener, "Broadcast Setup", since=since, where=of_call(call_id))).control
+        marks = (setup[fields.INDICATOR] or 0) & Indicator.SYSTEM, setup[fields.MAY_REQUEST]
+        t.check(marks == (Indicator.SYSTEM, 0), "the system indicator, and no right to request the floor", marks)
+    with t.step("the system call takes priority"):
+        await t.indication(listener, "call-started", since=since)
+        burst = Burst(t, announcer, [listener])
+        await burst.begin(group)
+        await burst.go_on()
+        await burst.end()
+        burst.require_heard(listener)
+        streams = {frame.ssrc for frame in burst.frames(listener)}
+        t.check(len(streams) == 1, f"{listener} to play the system call alone", f"{len(streams)} streams")
+    with t.step("a broadcast listener may not request the floor"):
+        since = t.now
+        await listener.ptt.press(group)
+        await t.indication(listener, "denied", since=since)
+        await t.expect_none(listener, "Floor Granted", since=since)
+    with t.step("a unicast listener's request is denied", skippable=True):
+        await t.coverage.set_coverage(outsider.name, broadcast=False)
+        since = t.now
+        await outsider.ptt.press(group)
+        cause = (await t.expect(outsider, "Floor Deny", since=since, direction="in")).control[floor.REJECT_CAUSE]
+        t.check(cause == DenyCause.RECEIVE_ONLY, "Floor Deny with cause 5", f"cause {cause}")
+    await speech.give_floor_back(t, talker)
+
+
+@procedure(
+    "late-entry",
+    clause="group-call 2.1.1, 2.4",
+    needs=(Calling, Dispatch, Coverage),
+    kpis=("late_entry",),
+    listeners=3,
+    settings=BROADCAST,
+)
+async def late_entry(t: Trial) -> None:
+    """A UE that affiliates or enters coverage mid-call joins from a repeated Setup, or by INVITE with no bearer."""
+    talker, (affiliating, entering, uncovered) = t.talker, t.listeners[:3]
+    await t.server.set_group(t.group, SECURED)
+    for ue in (affiliating, uncovered):
+        await ue.account.deaffiliate(t.group)
+    await common.leave_broadcast_coverage(t, uncovered)
+    await t.coverage.set_coverage(entering.name, unicast=False, broadcast=False)
+    burst = Burst(t, talker, [affiliating, entering, uncovered])
+    with t.step("a call is running"):
+        await common.start_call(t, talker, [])
+        await burst.begin()
+        await asyncio.sleep(0.5 + t.rng.uniform(0, 1))  # any phase of the repeats
+    since = t.now
+    await t.coverage.set_coverage(entering.name)
+    await common.together(common.affiliate(t, ue, t.group) for ue in (affiliating, uncovered))
+    with t.step("a UE that affiliates joins from a repeated Setup"):
+        await t.indication(affiliating, "call-started", since=since)
+        await t.expect_none(affiliating, "INVITE", since=since)
+    with t.step("a UE that enters coverage joins from a repeated Setup"):
+        await t.indication(entering, "call-started", since=since)
+        await t.expect_none(entering, "INVITE", since=since)
+    with t.step("a UE with no bearer joins by INVITE"):
+        await exchange(t, uncovered, "INVITE", "in", since)
+    with t.step("each late entrant hears the call"):
+        await asyncio.sleep(t.crossing)
+        joined = t.now
+        await burst.go_on()
+        await burst.end()
+        for ue in (affiliating, entering, uncovered):
+            burst.require_heard(ue, since=joined)
+        t.measure("late_entry", burst.time_to_audio_ms(affiliating, since))
+        t.note(entry_by_coverage_ms=burst.time_to_audio_ms(entering, since))
+        t.note(entry_by_invite_ms=burst.time_to_audio_ms(uncovered, since))
+
+
+@procedure(
+    "broadcast-call-release", clause="group-call 2.1.2", needs=(Calling, Dispatch), listeners=3, settings=BROADCAST
+)
+async def broadcast_call_release(t: Trial) -> None:
+    """Release is repeated over the bearer and names exactly one call, whose reception stops."""
+    caller, (listener, other_caller, other_listener), since = t.talker, t.listeners[:3], t.now
+    await t.server.set_group(t.group, GroupPolicy(setup="broadcast", encrypted=False, concurrent=True))
+    with t.step("two calls of one group are running"):
+        call_id = await common.start_call(t, caller, t.listeners[:3])
+        await common.together(ue.calls.leave() for ue in (other_caller, other_listener))
+        await common.start_call(t, other_caller, [other_listener])
+        released, lasting = await _two_calls(t, caller, other_caller, (listener, other_listener))
+        heard = await t.seen(listener, "RTP", since=since, where=by_broadcast)
+        t.check(heard, f"speech to reach {listener} by broadcast", "none")
+    await t.impair(Impairment(listener.name, "drop", "Broadcast Release", occurrences=(1,)))
+    since = t.now
+    await caller.calls.release_call()
+    with t.step("Release is repeated over the bearer"):
+        await _repeated(t, other_listener, "Broadcast Release", call_id, since)
+    with t.step("a UE that lost the first Release ends the call on a repeat"):
+        ended = await t.indication(listener, "call-ended", since=since)
+    with t.step("reception stops"):
+        # Whatever the server does, speech that still came on the subchannel must not be played.
+        last, stream = heard[-1], heard[-1].rtp
+        for n in range(1, 26):
+            packet = stream._replace(sequence=(stream.sequence + 500 + n) & 0xFFFF, timestamp=320 * n)
+            await t.inject(last, packet.to_bytes())
+        await asyncio.sleep(2 * t.crossing)
+        await released.collect()
+        released.require_heard(listener, until=since - 2 * t.crossing)
+        released.require_silence(listener, since=ended.time + t.crossing / 2)
+    with t.step("Release names exactly one call"):
+        await t.expect_none(other_listener, "Broadcast Release", since=since, where=lambda s: not of_call(call_id)(s))
+        await lasting.go_on()
+        await lasting.end()
+        lasting.require_heard(other_listener, since=since)
+
+
+@procedure("broadcast-leave", clause="group-call 2.1.3", needs=(Calling, Dispatch), listeners=2, settings=BROADCAST)
+async def broadcast_leave(t: Trial) -> None:
+    """A UE leaves with no signalling, repeats of Setup do not pull it back, and the others go on."""
+    talker, (leaver, stayer) = t.talker, t.listeners[:2]
+    await t.server.set_group(t.group, SECURED)
+    with t.step("the UE has the call by broadcast"):
+        call_id = await common.start_call(t, talker, [leaver, stayer])
+        await speech.talk(t, talker, [leaver, stayer])
+    since = t.now
+    await leaver.calls.leave()
+    burst = Burst(t, talker, [leaver, stayer])
+    with t.step("the others go on"):
+        await _repeated(t, leaver, "Broadcast Setup", call_id, since)
+        await burst.begin()
+        await burst.go_on()
+        await burst.end()
+        burst.require_heard(stayer)
+    with t.step("the UE leaves with no signalling"):
+        sent = await t.seen(leaver, since=since, direction="out")
+        t.check(not sent, f"{leaver} to send nothing", tally(sent))
+    with t.step("repeats of Setup do not pull it back"):
+        burst.require_silence(leaver)

@@ -1,0 +1,106 @@
+"""A broadcast listener that comes to need a unicast session (group-call 2.2.1 and 2.2.2)."""
+
+import asyncio
+
+from testbed.bench.abilities import Calling, Coverage, Dispatch
+from testbed.procedures import common, speech
+from testbed.procedures.broadcast_calls import SECURED, of_call
+from testbed.procedures.burst import Burst
+from testbed.procedures.equipment import Ue
+from testbed.procedures.procedure import BROADCAST, procedure
+from testbed.procedures.signalling import Exchange, by_unicast, exchange, expect_no_sip, is_initial
+from testbed.procedures.trial import Trial
+from testbed.wire.sip import parse_uri
+
+
+def _check_target(t: Trial, invite: Exchange, call_id: str) -> None:
+    uri = invite.request.sip.uri
+    target = parse_uri(uri)
+    named = target.identity, target.parameters.get("callid")
+    t.check(named == (t.group, call_id), f"INVITE to {t.group};callid={call_id}", uri)
+
+
+async def _broadcast_call(t: Trial, listeners: list[Ue]) -> str:
+    await t.server.set_group(t.group, SECURED)
+    since = t.now
+    call_id = await common.start_call(t, t.talker, listeners)
+    for ue in listeners:
+        await t.expect(ue, "Broadcast Setup", since=since, where=of_call(call_id))
+        await expect_no_sip(t, ue, since)
+    return call_id
+
+
+@procedure(
+    "rejoin-on-bearer-loss",
+    clause="group-call 2.2.1",
+    needs=(Calling, Dispatch, Coverage),
+    kpis=("switch_gap",),
+    listeners=2,
+    settings=BROADCAST,
+)
+async def rejoin_on_bearer_loss(t: Trial) -> None:
+    """A UE that loses the bearer rejoins by INVITE with the call id from Setup. A dead call id is refused."""
+    unaided, told = t.listeners[:2]
+    burst = Burst(t, t.talker, [unaided, told])
+    with t.step("the UEs have the call by broadcast"):
+        call_id = await _broadcast_call(t, [unaided, told])
+        await burst.begin()
+        await burst.go_on()
+    since = t.now
+    await common.together(t.coverage.set_coverage(ue.name, broadcast=False) for ue in (unaided, told))
+    await told.reception.bearer_lost()
+    with t.step("missing RTP makes a UE rejoin"):
+        slow = await exchange(t, unaided, "INVITE", "out", since, is_initial)
+    with t.step("a transport indication makes a UE rejoin at once"):
+        quick = await exchange(t, told, "INVITE", "out", since, is_initial)
+        waited = quick.request.time - since
+        t.check(waited < t.crossing, "INVITE as soon as the UE is told", f"it {1000 * waited:.0f} ms later")
+    with t.step("INVITE carries the group and the call id from Setup"):
+        for invite in (slow, quick):
+            _check_target(t, invite, call_id)
+    with t.step("the speech is heard again by unicast"):
+        await t.expect(unaided, "RTP", since=since, direction="in", where=by_unicast, what="by unicast")
+        rejoined = t.now
+        await burst.go_on()
+        await burst.end()
+        for ue in (unaided, told):
+            burst.require_heard(ue, until=since - t.crossing)
+            burst.require_heard(ue, since=rejoined)
+        burst.measure_switch(unaided)
+        t.note(gap_with_indication_ms=burst.gap_ms(told))
+    with t.step("a dead call id is refused"):
+        await common.end_call(t, t.talker, [unaided, told])
+        since = t.now
+        await unaided.calls.call(t.group, call_id)
+        refusal = await exchange(t, unaided, "INVITE", "out", since, is_initial, status=None)
+        t.check(refusal.status >= 400, "a refusal", refusal.response.title)
+
+
+@procedure(
+    "floor-request-from-broadcast",
+    clause="group-call 2.2.2",
+    needs=(Calling, Dispatch),
+    kpis=("access_time",),
+    listeners=2,
+    settings=BROADCAST,
+    seconds=8,
+)
+async def floor_request_from_broadcast(t: Trial) -> None:
+    """A broadcast-only listener presses PTT: it joins by unicast, requests the floor and is heard."""
+    presser, other = t.listeners[:2]
+    with t.step("the UE has the call only by broadcast"):
+        call_id = await _broadcast_call(t, [presser, other])
+        await speech.talk(t, t.talker, [presser, other])
+        await asyncio.sleep(t.crossing)
+    since = t.now
+    await speech.start_recording([t.talker, other])
+    await presser.ptt.press()
+    with t.step("the UE joins by unicast"):
+        invite = await exchange(t, presser, "INVITE", "out", since, is_initial)
+        _check_target(t, invite, call_id)
+    with t.step("it then requests the floor"):
+        request = await t.expect(presser, "Floor Request", since=since, direction="out")
+        t.check(request.time >= invite.response.time, "Floor Request after the session is set up", "it before")
+        t.measure("access_time", (await speech.permit(t, presser, since)).ms)
+    with t.step("it is heard"):
+        speech.require_heard(await speech.say_and_release(t, presser, [t.talker, other], t.clips[0]))

@@ -1,0 +1,234 @@
+"""The participating function's multicast channel state machine (multicast-channel 10.2)."""
+
+import asyncio
+from collections import Counter
+
+from testbed.bench.abilities import Calling, Coverage, Dispatch
+from testbed.procedures import common, speech
+from testbed.procedures.burst import Burst
+from testbed.procedures.equipment import Ue
+from testbed.procedures.mbms_bearer import announcement
+from testbed.procedures.procedure import BROADCAST, procedure
+from testbed.procedures.seen import Seen, tally
+from testbed.procedures.signalling import by_broadcast, by_unicast
+from testbed.procedures.trial import Trial
+from testbed.record.observation import LINK_TAP, MB2_TAP, SERVER_TAP
+from testbed.record.profile import GroupPolicy
+from testbed.wire import floor, mbms_control
+from testbed.wire.control import Control, Kind
+from testbed.wire.mbms_control import Subchannel
+
+_BY_INVITE = GroupPolicy(setup="invite")
+
+
+def _tzz(t: Trial) -> float:
+    return 0.5 + 3 * t.crossing
+
+
+async def _started(t: Trial, ue: Ue, group: str, since: float) -> Seen:
+    def of_group(seen: Seen) -> bool:
+        return seen.by_broadcast and seen.control[mbms_control.GROUP] == group
+
+    return await t.expect(ue, "Conversation Started", since=since, where=of_group, what=f"for {group}")
+
+
+def _subchannel(t: Trial, started: Seen) -> Subchannel:
+    subchannel = started.control[mbms_control.SUBCHANNEL]
+    t.check(subchannel, "Conversation Started to name a media stream", "none")
+    assert subchannel
+    return subchannel
+
+
+async def _ended_by_tzz(t: Trial, ue: Ue, quiet_from: float) -> None:
+    """`quiet_from` is when the last traffic passed the server."""
+    ended = await t.expect(ue, "Conversation Ended", since=quiet_from, where=by_broadcast, within=_tzz(t) + t.patience)
+    quiet = ended.time - quiet_from
+    t.check(
+        _tzz(t) - t.crossing <= quiet, f"Conversation Ended {_tzz(t):.2f} s after the last traffic", f"{quiet:.2f} s"
+    )
+
+
+@procedure("conversation-start", clause="multicast-channel 10.2.2.2", needs=(Calling, Dispatch), settings=BROADCAST)
+async def conversation_start(t: Trial) -> None:
+    """The first Floor Request or Floor Taken sends Conversation Started and starts Tzz."""
+    talker, ue, since = t.talker, t.listeners[0], t.now
+    with t.step("the bearer is announced"):
+        await common.register(t, ue)
+        await common.affiliate(t, ue, t.group)
+        announced = await announcement(t, ue, since)
+    await t.server.set_group(t.group, GroupPolicy(setup="invite", conversation_s=_tzz(t)))
+    with t.step("a call alone starts no conversation"):
+        await common.start_call(t, talker, [ue])
+        await asyncio.sleep(2 * t.crossing)
+        await t.expect_none(ue, "Conversation Started", since=since)
+    await speech.start_recording([ue])
+    with t.step("the first Floor Request sends Conversation Started on the general purpose channel"):
+        await speech.take_floor(t, talker)
+        speaking = t.meanwhile(speech.say_and_release(t, talker, [ue], t.clips[0]))
+        started = await _started(t, ue, t.group, since)
+        t.check(
+            started.destination == announced.general_purpose, f"it on {announced.general_purpose}", started.destination
+        )
+    with t.step("it gives the TMGI"):
+        tmgi = started.control[mbms_control.TMGI] or b""
+        t.check(tmgi and announced.tmgi.startswith(tmgi), f"TMGI {announced.tmgi.hex()}", tmgi.hex() or "none")
+    with t.step("it gives the stream on which the speech is heard"):
+        subchannel = _subchannel(t, started)
+        speech.require_heard(await speaking)
+        stream = (await t.expect(ue, "RTP", since=since, where=by_broadcast, what="by broadcast")).destination
+        t.check(stream == (subchannel.address, subchannel.media_port), f"speech on {subchannel}", stream)
+    with t.step("Tzz is started"):
+        release = await t.expect(talker, "Floor Release", since=since, direction="out")
+        await _ended_by_tzz(t, ue, release.time)
+    with t.step("the first Floor Taken sends Conversation Started"):
+        await common.end_call(t, talker, [ue])
+        since = t.now
+        await speech.take_floor(t, talker, t.group)  # the INVITE asks for the floor
+        await _started(t, ue, t.group, since)
+        await t.expect_none(talker, "Floor Request", since=since)
+        await speech.give_floor_back(t, talker)
+
+
+@procedure(
+    "multicast-floor-control",
+    clause="multicast-channel 10.2.3.2 to 10.2.3.4",
+    needs=(Calling, Dispatch),
+    listeners=2,
+    settings=BROADCAST,
+)
+async def multicast_floor_control(t: Trial) -> None:
+    """Floor Taken and Idle go on the channel once per sequence number. All other messages go by unicast."""
+    talker, ue, since = t.talker, t.listeners[0], t.now
+    await t.server.set_group(t.group, _BY_INVITE)
+    with t.step("a conversation is heard"):
+        await common.start_call(t, talker, t.listeners[:2])
+        await speech.talk(t, talker, t.listeners[:2])
+        await asyncio.sleep(t.crossing)
+    with t.step("Floor Taken and Floor Idle go once on the channel"):
+        for title in ("Floor Taken", "Floor Idle"):
+            copies = await t.seen(LINK_TAP, title, since=since, direction="in")
+            t.check(len(copies) > 1, f"a {title} for each listener from the controlling function", tally(copies))
+            sent = await t.seen(MB2_TAP, title, since=since)
+            t.check(len(sent) == 1, f"one {title} on the bearer", tally(sent))
+            await t.expect_none(ue, title, since=since, where=by_unicast, what="by unicast")
+    with t.step("the other messages go by unicast"):
+        await t.expect(talker, "Floor Granted", since=since, where=by_unicast, what="by unicast")
+        await t.expect_none(MB2_TAP, "Floor Granted", "Floor Request", "Floor Release", "Floor Ack", since=since)
+
+    # From here the test speaks for the controlling function.
+    like = copies[0]
+    stored = like.control[floor.SEQUENCE] or 0
+
+    async def passed_on(kind: Kind, sequence: int | None, wants_ack: bool = False) -> list[Seen]:
+        since = t.now
+        number = floor.SEQUENCE(None if sequence is None else sequence & 0xFFFF)
+        await t.inject(like, Control.of(kind, like.control.ssrc, number, wants_ack=wants_ack).to_bytes())
+        await asyncio.sleep(t.crossing / 2)
+        return await t.seen(MB2_TAP, kind.title, since=since)
+
+    with t.step("the acknowledgement bit is cleared"):
+        since = t.now
+        for number, kind in enumerate((Kind.FLOOR_TAKEN, Kind.FLOOR_IDLE), stored + 1):
+            sent = await passed_on(kind, number, wants_ack=True)
+            bits = [seen.control.wants_ack for seen in sent]
+            t.check(bits == [False], f"one {kind.title} that asks for no Ack", f"acknowledgement bits {bits}")
+    with t.step("an Ack goes to the controlling function if it asks"):
+        acked = [s.control[floor.ACKED_TYPE] for s in await t.seen(LINK_TAP, "Floor Ack", since=since, direction="out")]
+        t.check(acked == [Kind.FLOOR_TAKEN.subtype, Kind.FLOOR_IDLE.subtype], "an Ack for each", f"Acks for {acked}")
+    for name, number in (("the same", stored + 2), ("a lower", stored + 1)):
+        with t.step(f"{name} sequence number is discarded"):
+            for kind in (Kind.FLOOR_TAKEN, Kind.FLOOR_IDLE):
+                sent = await passed_on(kind, number)
+                t.check(not sent, "nothing on the bearer", tally(sent))
+    with t.step("sequence numbers wrap at 16 bits"):
+        for number in (stored + 30000, stored + 60000, 0xFFFF, 0):
+            sent = await passed_on(Kind.FLOOR_IDLE, number)
+            t.check(len(sent) == 1, f"Floor Idle {number & 0xFFFF} on the bearer", tally(sent))
+        sent = await passed_on(Kind.FLOOR_IDLE, 0xFFFF)
+        t.check(not sent, "65535 to count as lower than 0", tally(sent))
+    with t.step("a message with no procedure in the state is discarded"):
+        since = t.now
+        sent = await passed_on(Kind.CONVERSATION_ENDED, None)
+        sent += await t.seen(SERVER_TAP, "Conversation Ended", since=since)
+        t.check(not sent, "it to go no further", tally(sent))
+
+
+@procedure(
+    "multicast-media",
+    clause="multicast-channel 10.2.3.5",
+    needs=(Calling, Dispatch, Coverage),
+    listeners=3,
+    settings=BROADCAST,
+    seconds=6,
+)
+async def multicast_media(t: Trial) -> None:
+    """Each RTP packet goes once on the bearer however many listen, and by unicast to those who do not."""
+    talker, (*listening, uncovered) = t.talker, t.listeners[:3]
+    await t.server.set_group(t.group, _BY_INVITE)
+    await common.leave_broadcast_coverage(t, uncovered)
+    burst = Burst(t, talker, [talker, *listening, uncovered])
+    with t.step("all hear the talker"):
+        await common.start_call(t, talker, [*listening, uncovered])
+        since = t.now
+        await burst.begin()
+        await burst.go_on()
+        again = (await t.seen(LINK_TAP, "RTP", since=since, direction="in"))[-1:]
+        for seen in again:  # as a controlling function does that sends a copy for each listener
+            await t.inject(seen, seen.observation.payload)
+        await burst.end()
+        for ue in (*listening, uncovered):
+            burst.require_heard(ue)
+    with t.step("each packet goes once on the bearer"):
+        offered = {seen.rtp.sequence for seen in await t.seen(LINK_TAP, "RTP", since=since, direction="in")}
+        sent = Counter(seen.rtp.sequence for seen in await t.seen(MB2_TAP, "RTP", since=since))
+        t.check(sent == Counter(offered), f"each of {len(offered)} packets once", f"{sent.total()} on the bearer")
+    with t.step("listening UEs get no unicast copy"):
+        for ue in listening:
+            await t.expect_none(ue, "RTP", since=since, where=by_unicast, what="by unicast")
+    with t.step("the talker does not hear itself"):
+        burst.require_silence(talker)
+
+
+@procedure(
+    "conversation-end", clause="multicast-channel 10.2.3.6, 10.2.3.7", needs=(Calling, Dispatch), settings=BROADCAST
+)
+async def conversation_end(t: Trial) -> None:
+    """Conversation Ended follows Tzz, which any traffic restarts, and call release. The channel is then reused."""
+    talker, ue, other_group, since = t.talker, t.listeners[0], common.second_group(t), t.now
+    await t.server.set_group(t.group, GroupPolicy(setup="invite", conversation_s=_tzz(t)))
+    await t.server.set_group(other_group, _BY_INVITE)
+    with t.step("speech restarts Tzz"):
+        await common.start_call(t, talker, [ue])
+        burst = Burst(t, talker, [ue])
+        await burst.begin()
+        await asyncio.sleep(_tzz(t))
+        await burst.go_on()
+        await burst.end()
+        await t.expect_none(ue, "Conversation Ended", since=since)
+        burst.require_heard(ue)
+        first = _subchannel(t, await _started(t, ue, t.group, since))
+    with t.step("floor control restarts Tzz"):
+        await speech.take_floor(t, talker)
+        for _ in range(2):
+            await asyncio.sleep(_tzz(t) / 2)
+            await speech.give_floor_back(t, talker)
+            await speech.take_floor(t, talker)
+        quiet_from = t.now
+        await speech.give_floor_back(t, talker)
+        await t.expect_none(ue, "Conversation Ended", since=since)
+    with t.step("Conversation Ended is sent when Tzz expires"):
+        await _ended_by_tzz(t, ue, quiet_from)
+    with t.step("another group reuses the channel"):
+        await common.end_call(t, talker, [ue])
+        await common.together(common.affiliate(t, member, other_group) for member in (talker, ue))
+        await common.start_call(t, talker, [ue], other_group)
+        since = t.now
+        await speech.talk(t, talker, [ue], other_group)
+        second = _subchannel(t, await _started(t, ue, other_group, since))
+        t.check(second == first, f"the same subchannel, {first}", second)
+    with t.step("Conversation Ended is sent when the call is released"):
+        since = t.now
+        await common.end_call(t, talker, [ue])
+        await t.expect(
+            MB2_TAP, "Conversation Ended", since=since, where=lambda s: s.control[mbms_control.GROUP] == other_group
+        )

@@ -1,0 +1,247 @@
+"""Pre-established sessions (pre-established-session 10.4a)."""
+
+import asyncio
+from itertools import product
+
+from testbed.bench.abilities import Dispatch, PreEstablishing
+from testbed.procedures import common, speech
+from testbed.procedures.equipment import Ue
+from testbed.procedures.procedure import UNICAST, procedure
+from testbed.procedures.seen import Seen
+from testbed.procedures.signalling import (
+    Exchange,
+    bearer_requests,
+    ends_bearer,
+    exchange,
+    expect_no_sip,
+    is_initial,
+    media_of,
+    reinvite,
+)
+from testbed.procedures.trial import Condition, Trial
+from testbed.record.errors import MissingAbility
+from testbed.record.observation import RX_TAP, SERVER_TAP, Address, Direction
+from testbed.record.profile import Behaviour, UserProfile
+from testbed.wire import session_control
+
+
+async def _open(t: Trial, ue: Ue) -> Exchange:
+    since = t.now
+    await ue.sessions.open_session()
+    return await exchange(t, ue, "INVITE", "out", since, is_initial)
+
+
+async def _call_over_session(t: Trial, caller: Ue, called: Ue) -> Seen:
+    """A whole call in which `called` hears speech on its pre-established session. Returns one of its packets."""
+    since = t.now
+    await common.start_call(t, caller, [called])
+    await t.expect(called, "Connect", since=since, direction="in")
+    await speech.talk(t, caller, [called])
+    await common.end_call(t, caller, [called])
+    return await t.expect(called, "RTP", since=since, direction="in")
+
+
+def _candidates(t: Trial, seen: Seen) -> list[list[Address]]:
+    """For each of the two m-lines."""
+    found = []
+    for media in media_of(seen):
+        fields = [value.split() for value in media.values("candidate")]
+        found.append([(f[4], int(f[5])) for f in fields if len(f) > 5 and f[5].isdecimal()])
+        t.check(found[-1] and media.values("ice-ufrag"), f"ICE candidates for {media.kind} in {seen.title}", "none")
+    return found
+
+
+async def _checked(t: Trial, ue: Ue, candidates: list[Address], since: float) -> Address:
+    """The UE's candidate on which STUN checks succeeded both ways."""
+    answered = await t.expect(
+        ue, "STUN Response", since=since, direction="in", where=lambda s: s.destination in candidates
+    )
+    local = answered.destination
+    await t.expect(ue, "STUN Response", since=since, direction="out", where=lambda s: s.observation.source == local)
+    return local
+
+
+def _asks_for_bearers(t: Trial) -> None:
+    if not (t.settings.radio.dedicated_bearer and t.bench.endpoint("rx")):
+        raise MissingAbility("the server asks for no dedicated bearers on this bench")
+
+
+@procedure(
+    "pre-established-setup",
+    clause="pre-established-session 10.4a.2.2",
+    needs=(PreEstablishing,),
+    settings=UNICAST,
+    seconds=5,
+)
+async def pre_established_setup(t: Trial) -> None:
+    """ICE on both sides with real checks, the pair update when needed, several sessions, and the media bearer."""
+    early, late = t.ues[:2]
+    since = t.now
+    with t.step("both sides offer ICE candidates"):
+        first = await _open(t, early)
+        own = _candidates(t, first.request)
+        _candidates(t, first.response)
+    with t.step("STUN checks succeed both ways"):
+        for candidates in own:
+            await _checked(t, early, candidates, since)
+    with t.step("no update follows when the default pair is chosen"):
+        await asyncio.sleep(2 * t.crossing)
+        await t.expect_none(early, "INVITE", since=since, direction="out", where=lambda s: not is_initial(s))
+    with t.step("the media bearer is set up at once", skippable=True):
+        _asks_for_bearers(t)
+        t.check(await bearer_requests(t, early, since), f"a request for a bearer to {early}", "none")
+    with t.step("a UE has several sessions"):
+        await early.calls.behave(Behaviour(stale_candidate=True))
+        since = t.now
+        second = await _open(t, early)
+        await asyncio.sleep(2 * t.crossing)
+        await t.expect_none(early, "BYE", since=since)
+        ports = [media_of(opened.response)[0].port for opened in (first, second)]
+        t.check(ports[0] != ports[1], "ports of its own for each session", f"port {ports[0]} for both")
+    with t.step("the pair is updated when another than the default is chosen"):
+        chosen = [await _checked(t, early, candidates, since) for candidates in _candidates(t, second.request)]
+        update = await reinvite(t, early, "out", "sendrecv", since)
+        given = [media.address for media in media_of(update.request)]
+        t.check(given == chosen, f"the update to give {chosen}", given)
+    if t.bench.offering(Dispatch):
+        await t.server.set_user(late.uri, UserProfile(early_bearer=False))
+    with t.step("the sessions carry a call"):
+        await _open(t, late)
+        await asyncio.sleep(2 * t.crossing)
+        since = t.now
+        await _call_over_session(t, early, late)
+    with t.step("the media bearer can wait for the call", skippable=True):
+        _asks_for_bearers(t)
+        await t.server.set_user(late.uri, UserProfile())
+        times = [request.time for request in await bearer_requests(t, late, t.record.start)]
+        t.check(times and min(times) >= since, f"a bearer to {late} at call start", "one before" if times else "none")
+
+
+@procedure(
+    "pre-established-modify",
+    clause="pre-established-session 10.4a.2.1, 10.4a.2.3",
+    needs=(PreEstablishing,),
+    settings=UNICAST,
+)
+async def pre_established_modify(t: Trial) -> None:
+    """The UE and the server each modify the session, and the new media parameters take effect."""
+    caller, ue = t.ues[:2]
+    with t.step("the session carries a call"):
+        await _open(t, ue)
+        before = await _call_over_session(t, caller, ue)
+    with t.step("the UE modifies the session"):
+        since = t.now
+        await ue.sessions.modify_session()
+        moved = media_of((await reinvite(t, ue, "out", "sendrecv", since)).request)[0].address
+        t.check(moved != before.destination, "a new port in the offer", f"port {moved[1]} again")
+    with t.step("the UE's new parameters take effect"):
+        await asyncio.sleep(2 * t.crossing)
+        packet = await _call_over_session(t, caller, ue)
+        t.check(packet.destination == moved, f"speech to port {moved[1]}", f"port {packet.destination[1]}")
+    with t.step("the server modifies the session"):
+        since = t.now
+        await t.server.modify_sessions(ue.uri)
+        moved = media_of((await reinvite(t, ue, "in", "sendrecv", since)).request)[0].address
+        t.check(moved != packet.observation.source, "a new port in the offer", f"port {moved[1]} again")
+    with t.step("the server's new parameters take effect"):
+        await asyncio.sleep(2 * t.crossing)
+        source = (await _call_over_session(t, caller, ue)).observation.source
+        t.check(source == moved, f"speech from port {moved[1]}", f"port {source[1]}")
+
+
+async def _release(t: Trial, direction: Direction) -> None:
+    caller, ue = t.ues[:2]
+    with t.step("the session carries a call"):
+        opened = await _open(t, ue)
+        await _call_over_session(t, caller, ue)
+    with t.step("BYE releases the session"):
+        since = t.now
+        await (ue.sessions.close_sessions() if direction == "out" else t.server.release_sessions(ue.uri))
+        call_id = opened.request.sip.call_id
+        await exchange(t, ue, "BYE", direction, since, lambda s: s.sip.call_id == call_id, "for that session")
+        await asyncio.sleep(2 * t.crossing)
+    for tap, described, whose in ((ue, opened.request, "UE's"), (SERVER_TAP, opened.response, "server's")):
+        with t.step(f"the {whose} ports are freed", skippable=True):
+            for media in media_of(described):
+                check = await t.expect(tap, "STUN Request", since=opened.request.time, where=_to(media.address))
+                is_open = await t.inject(check, check.observation.payload)
+                t.check(not is_open, f"port {media.port} to be closed", "it open")
+    with t.step("the bearer is freed", skippable=True):
+        _asks_for_bearers(t)
+        for request in await bearer_requests(t, ue, t.record.start):
+            await t.expect(
+                RX_TAP, "STR", since=request.time, where=ends_bearer(request), what=f"for the bearer to {ue}"
+            )
+    with t.step("the next call comes by INVITE"):
+        since = t.now
+        await common.start_call(t, caller, [ue])
+        await exchange(t, ue, "INVITE", "in", since, is_initial)
+
+
+def _to(address: Address) -> Condition:
+    return lambda seen: seen.destination == address
+
+
+@procedure(
+    "pre-established-release-ue",
+    clause="pre-established-session 10.4a.2.4",
+    needs=(PreEstablishing,),
+    settings=UNICAST,
+    seconds=5,
+)
+async def pre_established_release_ue(t: Trial) -> None:
+    """The UE releases the session, and its ports and bearers are freed."""
+    await _release(t, "out")
+
+
+@procedure(
+    "pre-established-release-server",
+    clause="pre-established-session 10.4a.2.4",
+    needs=(PreEstablishing, Dispatch),
+    settings=UNICAST,
+    seconds=5,
+)
+async def pre_established_release_server(t: Trial) -> None:
+    """The server releases the session, and its ports and bearers are freed."""
+    await _release(t, "in")
+
+
+@procedure(
+    "pre-established-call",
+    clause="pre-established-session 10.4a.1",
+    needs=(PreEstablishing,),
+    kpis=("e2e_access_time",),
+    settings=UNICAST,
+    seconds=14,
+)
+async def pre_established_call(t: Trial) -> None:
+    """Calls over pre-established sessions need no new negotiation, in all four pairings with on-demand ones."""
+    caller, listeners, called = t.talker, t.listeners, t.listeners[0]
+    kinds = {True: "pre-established", False: "on-demand"}
+    for caller_has, called_has in product((True, False), repeat=2):
+        with t.step(f"{kinds[caller_has]} calls {kinds[called_has]}"):
+            await common.together(ue.sessions.close_sessions() for ue in t.ues)
+            await common.together(common.open_session(t, ue) for ue in [caller] * caller_has + listeners * called_has)
+            await asyncio.sleep(3 * t.crossing)
+            since = t.now
+            await speech.start_recording([called])
+            grant = await speech.take_floor(t, caller, t.group)
+            speech.require_heard(await speech.say_and_release(t, caller, [called], t.clips[0]))
+            t.note(**{f"{kinds[caller_has]}_to_{kinds[called_has]}_ms".replace("-", "_"): grant.ms})
+        if caller_has and called_has:
+            t.measure("e2e_access_time", grant.ms)
+        if caller_has:
+            with t.step(f"calling {kinds[called_has]}, the caller negotiates no media"):
+                await exchange(t, caller, "REFER", "out", since)
+                await t.expect_none(caller, "INVITE", "STUN Request", since=since)
+        if called_has:
+            with t.step(f"called by {kinds[caller_has]}, the UE learns of the call on the floor control channel"):
+                connect = (await t.expect(called, "Connect", since=since, direction="in")).control
+                t.check(
+                    connect[session_control.GROUP] == t.group, f"Connect for {t.group}", connect[session_control.GROUP]
+                )
+                await t.expect(called, "Acknowledge", since=since, direction="out")
+                await expect_no_sip(t, called, since)
+                await t.expect_none(called, "STUN Request", since=since)
+        with t.step(f"the call from {kinds[caller_has]} to {kinds[called_has]} ends"):
+            await common.end_call(t, caller, listeners)

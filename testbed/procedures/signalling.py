@@ -1,0 +1,130 @@
+"""Reading SIP exchanges and SDP at a tap."""
+
+from dataclasses import dataclass
+
+from testbed.procedures.equipment import Ue
+from testbed.procedures.seen import Seen, tally
+from testbed.procedures.trial import Condition, Failure, Tap, Trial
+from testbed.record.observation import RX_TAP, Direction
+from testbed.wire import diameter, mcptt_sip, rx
+from testbed.wire.multipart import SDP, content_of
+from testbed.wire.sdp import Media, parse_sdp
+from testbed.wire.sip import SipMessage
+
+_CHALLENGES = (401, 407)
+
+
+@dataclass(frozen=True)
+class Exchange:
+    request: Seen
+    response: Seen
+
+    @property
+    def status(self) -> int:
+        return self.response.sip.status
+
+
+def is_sip(seen: Seen) -> bool:
+    return isinstance(seen.decoded.message, SipMessage)
+
+
+def is_initial(seen: Seen) -> bool:
+    """A request outside any dialog."""
+    return not seen.sip.tag("To")
+
+
+def by_unicast(seen: Seen) -> bool:
+    return not seen.by_broadcast
+
+
+def by_broadcast(seen: Seen) -> bool:
+    return seen.by_broadcast
+
+
+def answers(response: Seen, request: Seen) -> bool:
+    if not (is_sip(response) and response.sip.status):
+        return False
+    ours, theirs = request.sip, response.sip
+    return (ours.call_id, ours.cseq, ours.method) == (theirs.call_id, theirs.cseq, theirs.method)
+
+
+async def exchange(
+    t: Trial,
+    tap: Tap,
+    method: str,
+    direction: Direction,
+    since: float,
+    where: Condition | None = None,
+    what: str = "",
+    status: int | None = 200,
+) -> Exchange:
+    """A request that passes the tap in this direction, with its final response. A challenge is followed through."""
+    request = await t.expect(tap, method, since=since, direction=direction, where=where, what=what)
+    response = await _final_response(t, tap, request)
+    if response.sip.status in _CHALLENGES:
+        first = request.sip
+
+        def is_retry(seen: Seen) -> bool:
+            return seen.sip.call_id == first.call_id and seen.sip.cseq > first.cseq
+
+        request = await t.expect(tap, method, since=since, where=is_retry, what="with credentials")
+        response = await _final_response(t, tap, request)
+    t.check(status in (None, response.sip.status), f"{status} in answer to {method}", response.title)
+    return Exchange(request, response)
+
+
+async def _final_response(t: Trial, tap: Tap, request: Seen) -> Seen:
+    def is_final(seen: Seen) -> bool:
+        return answers(seen, request) and seen.sip.status >= 200
+
+    what = f"that finally answers {request.title}"
+    return await t.expect(tap, since=request.time, where=is_final, what=what, within=2 * t.patience)
+
+
+async def expect_no_sip(t: Trial, ue: Ue, since: float) -> None:
+    found = await t.seen(ue, since=since, where=is_sip)
+    t.check(not found, f"no SIP at {ue}", tally(found))
+
+
+async def bye(t: Trial, ue: Ue, direction: Direction, reason: str, since: float) -> None:
+    request = (await exchange(t, ue, "BYE", direction, since)).request.sip
+    given = request.get("Reason")
+    t.check(given and mcptt_sip.reason_of(request) == reason, f"a BYE that says {reason}", f"Reason: {given}")
+
+
+def call_id_in(t: Trial, seen: Seen) -> str:
+    call_id = mcptt_sip.call_id_of(seen.sip)
+    t.check(call_id, f"a call id in the Contact of {seen.title}", f"Contact: {seen.sip.get('Contact')}")
+    return str(call_id)
+
+
+def media_of(seen: Seen) -> tuple[Media, Media]:
+    """The audio and floor control lines of a SIP message's SDP."""
+    sdp = parse_sdp(content_of(seen.sip, SDP) or b"")
+    if sdp.audio is None or sdp.floor is None:
+        raise Failure(f"audio and floor control in the SDP of {seen.title}", ", ".join(m.kind for m in sdp.media))
+    return sdp.audio, sdp.floor
+
+
+async def reinvite(t: Trial, ue: Ue, direction: Direction, activity: str, since: float) -> Exchange:
+    """A re-INVITE whose offer and answer both give this activity, on both m-lines."""
+    found = await exchange(t, ue, "INVITE", direction, since, lambda seen: not is_initial(seen), "within the session")
+    for seen in (found.request, found.response):
+        given = [media.direction for media in media_of(seen)]
+        t.check(given == [activity] * 2, f"a={activity} on both m-lines of {seen.title}", " and ".join(given))
+    return found
+
+
+async def address_of(t: Trial, ue: Ue) -> str:
+    """From what the UE has sent in this trial."""
+    return (await t.expect(ue, since=t.record.start, direction="out")).observation.source[0]
+
+
+async def bearer_requests(t: Trial, ue: Ue, since: float) -> list[Seen]:
+    """The server's requests for a dedicated bearer to this UE."""
+    address = await address_of(t, ue)
+    return await t.seen(RX_TAP, "AAR", since=since, where=lambda s: s.diameter.avps[rx.FRAMED_IP_ADDRESS] == address)
+
+
+def ends_bearer(request: Seen) -> Condition:
+    return lambda seen: seen.diameter.avps[diameter.SESSION_ID] == request.diameter.avps[diameter.SESSION_ID]
