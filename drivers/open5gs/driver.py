@@ -1,0 +1,275 @@
+"""Open5GS as the core network: its daemons, its subscribers, and dedicated bearers in one of three ways."""
+
+import asyncio
+import json
+import logging
+import posixpath
+from functools import partial
+from ipaddress import IPv4Address, IPv4Network
+from typing import TYPE_CHECKING, Any, cast
+
+from testbed.bench.checks import Finding, require
+from testbed.bench.driver import Unsupported
+from testbed.bench.hosts.wall import wall_sleep
+from testbed.bench.node_logs import NODE_LOGGER
+from testbed.bench.settings import Settings
+from testbed.bench.site import PartSpec, Placement
+from testbed.record.errors import BenchError
+from testbed.record.observation import S1U_TAP, Address
+from testbed.record.trial import Scalar
+from testbed.wire import diameter
+
+from ..srsran.core import S1AP_PORT, Epc
+from ..srsran.subscribers import HIDDEN, subscribers
+from . import diagnosis, preflight
+from .files import GX_PORT, MONGO_PORT, Layout, inner, realm_of, render_daemons, render_mongod
+from .offers import Witness
+from .options import Options
+from .subscribers import Document, document, server_of, voice_rule
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
+
+    from .part import Core
+
+READY_SECONDS = 15
+MONGO_SECONDS = 5
+
+_STOCK_QCI = 1  # all that Open5GS's PCRF makes of an audio component
+_POLL_SECONDS = 0.1
+_LINKS = {
+    "smf": {"PFCP associated": "associated with the UPF", "CONNECTED TO 'pcrf": "connected to the PCRF"},
+    "sgwc": {"PFCP associated": "associated with the SGW-U"},
+    "mme": {"CONNECTED TO 'hss": "connected to the HSS"},
+}
+_MONGOD_FAILURES = {
+    r"Address already in use": "mongod failed: its port is in use",
+    r"No space left on device": "mongod failed: the run directory's disk is full",
+}
+
+
+class Open5gs(Epc):
+    """The Open5GS core network, 2.7.7 or later."""
+
+    Options = Options
+    applies = frozenset({"radio.qci", "radio.signalling_qci", "radio.dedicated_bearer"})
+    options: Options
+    _placement: Placement | None = None
+    _troubles: diagnosis.Troubles | None = None
+    _borrows_database = False
+    _versions: dict[str, str] = {}
+
+    @property
+    def tac(self) -> int:
+        return self.options.tac
+
+    @property
+    def apn(self) -> str:
+        return self.options.apn
+
+    @property
+    def gateway(self) -> str:
+        return str(self._subnet()[1])
+
+    @property
+    def reports_bearers(self) -> bool:  # type: ignore[override]
+        return self.options.bearers == "own-pcrf"
+
+    def qcis(self) -> set[int]:
+        return {self.bench.settings.radio.qci, self.bench.settings.radio.signalling_qci}
+
+    def endpoints(self) -> dict[str, Address]:
+        address = self.node.address or ""
+        pcrf = {} if self.options.bearers == "static" else {"rx": (address, diameter.PORT)}
+        return {"s1-mme": (address, S1AP_PORT), **pcrf}
+
+    def check(self, settings: Settings) -> None:
+        if self.node.address is None:
+            raise Unsupported("it needs an address, at which the eNodeB reaches it")
+        subnet = self._subnet()
+        for ue in self.bench.topology.ue_nodes(self.bench.topology.ue_count):
+            if ue.imsi is None:
+                raise Unsupported("the core needs its imsi", node=ue)
+            if ue.address and not subnet[1] < IPv4Address(ue.address) < subnet[-1]:
+                raise Unsupported(f"its address must be in {subnet}, above the gateway {subnet[1]}", node=ue)
+        if IPv4Address(self.node.address) in subnet:
+            raise Unsupported(f"its address is in the UEs' subnet {subnet}")
+        if self.options.bearers == "own-pcrf" and "pcrf" in self.options.overrides:
+            raise Unsupported("there are overrides for Open5GS's PCRF, which `bearers: own-pcrf` does not run")
+        if settings.radio.signalling_qci in (1, 65, 66):
+            raise Unsupported("the default bearer cannot have a guaranteed bit rate", "radio.signalling_qci")
+        if self.options.bearers == "static" and (self._server() is None or self._server_takes_sip()):
+            raise Unsupported("a static rule matches the MCPTT server's address, which must not be the SIP core's")
+
+    def in_force(self, settings: Settings) -> dict[str, Scalar]:
+        return {"radio.qci": _STOCK_QCI} if self.options.bearers == "stock-pcrf" else {}
+
+    def configuration(self) -> object:
+        return self.render(), self._part_config()
+
+    def render(self, secrets: bool = False) -> dict[str, str]:
+        files = render_daemons(self._layout(secrets))
+        files["subscribers.json"] = json.dumps(self._documents(secrets), indent=2) + "\n"
+        return files if self.options.mongodb else files | {"mongod.yaml": render_mongod()}
+
+    async def versions(self) -> dict[str, str]:
+        return self._versions
+
+    async def doctor(self) -> list[Finding]:
+        host, layout, own_mongod = await self.bench.host(self.node), self._layout(), not self.options.mongodb
+        (findings, self._versions), facilities = await asyncio.gather(
+            preflight.programs(host, layout, own_mongod), preflight.facilities(host, layout, own_mongod)
+        )
+        if self._serves_other_hosts() and not self.bench.topology.host(self.node.host).namespace:
+            facilities.append(await preflight.forwarding(host, layout))
+        return findings + facilities
+
+    def attach_problem(self, imsi: str) -> str | None:
+        return self._troubles.attach_problem(imsi) if self._troubles else None
+
+    async def wait_for_enb(self) -> None:
+        assert self._troubles
+        # The log has no line for an S1 Setup that succeeds.
+        while not any(enb["s1"]["setup_success"] for enb in await self._core.listing("mme", "enb-info")):
+            if self._troubles.s1:
+                raise BenchError(self._troubles.s1)
+            await wall_sleep(_POLL_SECONDS)
+
+    async def start(self) -> None:
+        require(await self.doctor())
+        host, layout = await self.bench.host(self.node), self._layout(secrets=True)
+        folder = await host.directory(self.node.name)
+        files = {name: text for name, text in self.render(secrets=True).items() if name != "subscribers.json"}
+        await asyncio.gather(*(host.write(posixpath.join(folder, name), text) for name, text in files.items()))
+        self._troubles = diagnosis.Troubles(f"{layout.plmn.mcc}/{layout.plmn.mnc}", self.tac, self.apn)
+        await self._start_database(host, folder, layout.db_uri)
+        for daemon in layout.daemons:
+            await self._start_daemon(host, folder, daemon)
+        await self._core.raise_tun(layout.tun, self.gateway, layout.subnet.prefixlen)
+        await self._route_for_namespaces(host)
+        log = logging.getLogger(NODE_LOGGER).getChild(self.node.name)
+        assert self._placement
+        witness = Witness(self._core, self._troubles, subscribers(self.bench, False), self._static_rule(), log)
+        self.offers = [witness, self._placement.tapping]
+
+    async def stop(self) -> None:
+        # Together, or each would complain of the others.
+        await asyncio.gather(*(process.stop() for process in self.processes))
+        try:
+            if self._borrows_database:
+                self._borrows_database = False
+                imsis = [subscriber.imsi for subscriber in subscribers(self.bench, False)]
+                await self._core.withdraw(self._layout(secrets=True).db_uri, imsis, MONGO_SECONDS)
+        finally:
+            placement, self._placement = self._placement, None
+            if placement:
+                await placement.stop()
+
+    @property
+    def _core(self) -> "Core":
+        assert self._placement
+        return cast("Core", self._placement.part)
+
+    async def _start_database(self, host: "Host", folder: str, uri: str) -> None:
+        mongod = None
+        if self.options.mongodb:
+            self.bench.redact.add(uri.rpartition("@")[0].partition("://")[2].partition(":")[2])
+        else:
+            data = await host.directory(f"{self.node.name}/database")
+            command = ["mongod", "--config", posixpath.join(folder, "mongod.yaml")]
+            mongod = await self.launch(host, command, failures=_MONGOD_FAILURES, cwd=data)
+        site = self.bench.site_on(host, self.node, self.node.address or "")
+        seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
+        spec = PartSpec(self.node.name, f"{__package__}.part:Core", self._part_config(), seed, (S1U_TAP,))
+        self._placement = await site.place(spec)
+        if mongod:
+            await mongod.wait_for("Waiting for connections", 4 * READY_SECONDS)
+        await self._core.provision(uri, self._documents(secrets=True), MONGO_SECONDS)
+        self._borrows_database = mongod is None
+
+    async def _start_daemon(self, host: "Host", folder: str, daemon: str) -> None:
+        assert self._troubles
+        program = preflight.program_of(daemon)
+        process = await self.launch(
+            host,
+            [program, "-c", f"{daemon}.yaml"],
+            name=daemon,
+            failures=diagnosis.failures(program),
+            on_line=partial(self._troubles.read, daemon),
+            cwd=folder,
+            privileged=daemon == "upf",
+        )
+        for line, state in {r"initialize\.\.\.done": "ready", **_LINKS.get(daemon, {})}.items():
+            await process.wait_for(line, READY_SECONDS, state)
+
+    async def _route_for_namespaces(self, host: "Host") -> None:
+        """Namespace hosts ask by ARP for any address, so the core answers for its UEs."""
+        from testbed.bench.hosts.lab import LAN_INTERFACE
+        from testbed.bench.hosts.namespace import Namespace
+
+        if isinstance(host, Namespace) and self._serves_other_hosts():
+            lan = f"net.ipv4.conf.{LAN_INTERFACE}.proxy_arp", f"net.ipv4.neigh.{LAN_INTERFACE}.proxy_delay"
+            await host.sysctl({"net.ipv4.ip_forward": 1, lan[0]: 1, lan[1]: 0})
+
+    def _serves_other_hosts(self) -> bool:
+        servers = self.bench.with_role("sip-core") + self.bench.with_role("server")
+        return any(server.node.host != self.node.host for server in servers)
+
+    def _server(self) -> str | None:
+        server = self.bench.endpoint("mcptt")
+        return server[0] if server else None
+
+    def _server_takes_sip(self) -> bool:
+        proxy = self.bench.endpoint("sip")
+        return proxy is not None and proxy[0] == self._server()
+
+    def _static_rule(self) -> bool:
+        return self.options.bearers == "static" and self.bench.settings.radio.dedicated_bearer
+
+    def _subnet(self) -> IPv4Network:
+        """The pools' subnet, or the /24 of UEs that are listed one by one."""
+        ues = self.bench.topology.ues
+        pools = [ue.subnet for ue in ues if ue.subnet]
+        listed = [IPv4Network((ue.address, 24), strict=False) for ue in ues if ue.address]
+        return next(iter(pools + listed), IPv4Network("10.45.0.0/16"))
+
+    def _layout(self, secrets: bool = False) -> Layout:
+        topology, options = self.bench.topology, self.options
+        uri = (
+            options.mongodb.get_secret_value()
+            if options.mongodb
+            else f"mongodb://{inner('mongod')}:{MONGO_PORT}/open5gs"
+        )
+        if not secrets and ("@" in uri or "?" in uri):
+            uri = f"mongodb://{HIDDEN}@{server_of(uri)}/{uri.rpartition('/')[2].partition('?')[0]}"
+        return Layout(
+            address=self.node.address or "",
+            domain=topology.domain,
+            plmn=topology.plmn,
+            tac=options.tac,
+            subnet=self._subnet(),
+            tun=options.tun,
+            dns=options.dns or self.gateway,
+            ue_count=topology.ue_count,
+            db_uri=uri,
+            own_pcrf=options.bearers == "own-pcrf",
+            rx_identity=options.rx_identity or f"mcptt.{topology.domain}",
+            overrides={str(daemon): changes for daemon, changes in options.overrides.items()},
+        )
+
+    def _documents(self, secrets: bool) -> list[Document]:
+        radio, rules = self.bench.settings.radio, []
+        if self._static_rule():
+            rules = [voice_rule(radio.qci, self._server())]
+        elif self.options.bearers == "stock-pcrf":
+            rules = [voice_rule(_STOCK_QCI)]
+        return [document(each, self.apn, radio.signalling_qci, rules) for each in subscribers(self.bench, secrets)]
+
+    def _part_config(self) -> dict[str, Any]:
+        realm = realm_of(self.bench.topology.domain)
+        # srsue forgets only one filter of a bearer that ends, and refuses a later one that meets the rest.
+        has_srsue = any(ue.modem and ue.modem.driver == "srsue" for ue in self.bench.topology.ues)
+        one_filter = has_srsue and not self._server_takes_sip()
+        policy = {"realm": realm, "gx_port": GX_PORT, "qci": self.bench.settings.radio.qci, "one_filter": one_filter}
+        own = self.options.bearers == "own-pcrf"
+        return {"realm": realm, "static_rule": self._static_rule(), "policy": policy if own else None}

@@ -1,0 +1,60 @@
+"""What a running core can tell a trial."""
+
+import logging
+from typing import TYPE_CHECKING
+
+from testbed.record.trial import Scalar
+
+from ..srsran.subscribers import Subscriber
+from .diagnosis import Troubles
+
+if TYPE_CHECKING:
+    from .part import Core
+
+
+class Witness:
+    """Records the QCIs that were granted and used, and spoils a trial whose speech lacked its bearer."""
+
+    def __init__(
+        self, core: "Core", troubles: Troubles, subscribers: list[Subscriber], static_rule: bool, log: logging.Logger
+    ) -> None:
+        self._core = core
+        self._troubles = troubles
+        self._imsis = {subscriber.name: subscriber.imsi for subscriber in subscribers}
+        self._names = {subscriber.address: subscriber.name for subscriber in subscribers}
+        self._static_rule = static_rule
+        self._log = log
+        self._evidence: list[str] = []
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        self._evidence = []
+        await self._core.open_trial()
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        report = await self._core.close_trial()
+        logged = f" ({self._troubles.bearer})" if self._troubles.bearer else ""
+        for address, why in report.missing.items():
+            lack = f"{self._names.get(address, address)} has no dedicated bearer: {why}{logged}"
+            self._log.warning("%s", lack)
+            if address in report.misrouted:
+                self._evidence.append(f"speech took the default bearer, because {lack}")
+        if not report.missing:
+            self._troubles.bearer = None
+        if report.unseen:
+            self._evidence.append(f"{report.unseen} packets passed the core unseen, so their bearer is not known")
+        return report.readings
+
+    async def disturbances(self, start: float, end: float) -> list[str]:
+        return self._evidence
+
+    async def readings(self, ue: str) -> dict[str, Scalar]:
+        """The MME's view, which is all there is of a sealed handset: a UE has S1 exactly while it has RRC."""
+        known = {item["supi"].removeprefix("imsi-"): item for item in await self._core.listing("mme", "ue-info")}
+        state = known.get(self._imsis.get(ue), {}).get("cm_state")
+        return {"rrc_state": state} if state in ("connected", "idle") else {}
+
+    async def held(self) -> dict[str, int]:
+        """By the SMF's own list, but for those that last from attach to detach."""
+        sessions = [session for item in await self._core.listing("smf", "pdu-info") for session in item["pdu"]]
+        lasting = 1 + self._static_rule
+        return {"dedicated_bearers": sum(len(session.get("qos_flows", [])[lasting:]) for session in sessions)}
