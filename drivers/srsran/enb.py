@@ -1,0 +1,196 @@
+"""srsenb: one FDD cell, with eMBMS if the topology has srsmbms."""
+
+import asyncio
+import random
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from testbed.bench.driver import Unsupported
+from testbed.bench.hosts.wall import wall_timeout
+from testbed.bench.settings import Radio, Settings
+from testbed.record.errors import BenchError
+from testbed.record.trial import Scalar
+
+from ..sdr.radio import Radio as Sdr
+from .cell_files import MBSFN_SUBFRAMES, MSP_MS, radio_bearers, radio_resources, system_information
+from .core import epc_of
+from .formats import Ini, Tree, libconfig_text, override
+from .mbms import M1_GROUP, gateway_of
+from .transceiver import Transceiver, TransceiverOptions
+
+_NEVER_IDLE_MS = 600_000
+_HIGHEST_MBMS_MCS = 25
+_ALLOWED = {
+    "sr_period_ms": (5, 10, 20, 40, 80),
+    "harq_tries": (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 16, 20, 24, 28),
+    "discard_ms": (50, 100, 150, 300, 500, 750, 1500),
+}
+_FIXED: dict[str, Scalar] = {
+    "radio.model": "lte",
+    "radio.drx_ms": 0,
+    "radio.msp_ms": MSP_MS,
+    "radio.mcch_repetition_ms": MSP_MS,
+    "radio.mbsfn_subframes": len(MBSFN_SUBFRAMES),
+}
+_SETTABLE = ("prb", "rlc_mode", "mcs", "mbms_mcs", "paging_ms", "inactivity_ms", "mcch_modification_ms", *_ALLOWED)
+_FILE_OF_SECTION = {
+    "sib.conf": ("sib",),
+    "rr.conf": ("mac_cnfg", "phy_cnfg", "cell_list", "nr_cell_list"),
+    "rb.conf": ("qci_config", "srb", "five_qi_config"),
+}
+
+
+class EnbOptions(TransceiverOptions):
+    dl_earfcn: int = 3350
+    pci: Annotated[int, Field(ge=0, le=503)] = 1
+    enb_id: Annotated[int, Field(ge=0, lt=2**20)] = 411
+    captures: list[Literal["s1ap", "mac"]] = []
+
+
+class Srsenb(Transceiver):
+    """srsRAN's eNodeB."""
+
+    role, after = "enb", ("epc", "mbms-gateway", "broker")
+    binary, main_file, is_cell = "srsenb", "enb.conf", True
+    Options = EnbOptions
+    applies = frozenset({*_FIXED, *(f"radio.{name}" for name in _SETTABLE)})
+    modelled = {
+        r"enb\.(mcc|mnc)": "the topology's plmn",
+        r"enb\.n_prb": "radio.prb",
+        r"embms\.(enable|m1u_multiaddr)": "the topology's srsmbms node",
+        r"embms\.mcs": "radio.mbms_mcs",
+        r"scheduler\.pdsch_mcs": "radio.mcs",
+        r"expert\.rrc_inactivity_timer": "radio.inactivity_ms",
+        r"(rf|cell_list\.0)\.dl_earfcn": "the node's dl_earfcn",
+        r".*\.sched_request_cnfg\.period": "radio.sr_period_ms",
+        r".*\.max_harq_tx": "radio.harq_tries",
+        r".*\.default_paging_cycle": "radio.paging_ms",
+        r".*\.(mcch_repetition_period|subframeAllocation)": "the testbed: srsenb loses broadcast with any other value",
+    }
+
+    mbms_probe: Any = None
+
+    @property
+    def dl_earfcn(self) -> int:
+        return int(self.options.dl_earfcn)
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        radio = settings.radio
+        for name, allowed in _ALLOWED.items():
+            if getattr(radio, name) not in allowed:
+                raise Unsupported(f"srsenb takes only {', '.join(map(str, allowed))}", f"radio.{name}")
+        if radio.rlc_mode == "um" and radio.discard_ms != Radio().discard_ms:
+            raise Unsupported("srsenb's discard timer has no effect with radio.rlc_mode=um", "radio.discard_ms")
+        if gateway_of(self.bench):
+            if radio.prb < 15:
+                raise Unsupported("with eMBMS, which the srsmbms node turns on, no UE attaches below 15", "radio.prb")
+            if radio.mbms_mcs > _HIGHEST_MBMS_MCS:
+                raise Unsupported(f"srsenb's broadcast cannot be decoded above {_HIGHEST_MBMS_MCS}", "radio.mbms_mcs")
+        elif settings.delivery == "broadcast":
+            raise Unsupported("srsenb needs an srsmbms node for it", "delivery")
+        if epc_of(self.bench).node.address == self.address:
+            raise Unsupported("it needs another address than the core's: both take GTP-U on UDP port 2152")
+        self.render()
+
+    def in_force(self, settings: Settings) -> dict[str, Scalar]:
+        return _FIXED | ({"radio.inactivity_ms": _NEVER_IDLE_MS} if settings.ue_state == "connected" else {})
+
+    def ini(self, secrets: bool) -> Ini:
+        plmn, radio = self.bench.topology.plmn, self.bench.settings.radio
+        options: Ini = {
+            "enb.enb_id": f"{self.options.enb_id:#x}",
+            "enb.name": self.node.name,
+            "enb.mcc": plmn.mcc,
+            "enb.mnc": plmn.mnc,
+            "enb.mme_addr": epc_of(self.bench).endpoints()["s1-mme"][0],
+            "enb.s1c_bind_addr": self.address,
+            "enb.gtp_bind_addr": self.address,
+            "enb.n_prb": radio.prb,
+            "enb_files.sib_config": "sib.conf",
+            "enb_files.rr_config": "rr.conf",
+            "enb_files.rb_config": "rb.conf",
+            **self.rf(),
+            "scheduler.pdsch_mcs": radio.mcs,
+            "expert.rrc_inactivity_timer": radio.inactivity_ms,
+            "expert.metrics_period_secs": Sdr.REPORT_SECONDS,
+            "pcap.enable": "mac" in self.options.captures,
+            "pcap.filename": "mac.pcap",
+            "pcap.nr_filename": "mac-nr.pcap",
+            "pcap.s1ap_enable": "s1ap" in self.options.captures,
+            "pcap.s1ap_filename": "s1ap.pcap",
+        }
+        if not self.sdr:
+            options["expert.nof_phy_threads"] = 1  # samples wait for it, so more would only add switching
+        if gateway := gateway_of(self.bench):
+            options |= {
+                "embms.enable": True,
+                "embms.m1u_multiaddr": M1_GROUP,
+                "embms.m1u_if_addr": gateway.m1_interface(self),
+                "embms.mcs": radio.mbms_mcs,
+                "scheduler.max_nof_ctrl_symbols": 2,  # the length of the non-MBSFN region
+            }
+        return options
+
+    def ini_overrides(self) -> dict[str, str]:
+        return {key: value for key, value in self.options.overrides.items() if _file_of(key) is None}
+
+    def render(self, secrets: bool = False) -> dict[str, str]:
+        radio, epc = self.bench.settings.radio, epc_of(self.bench)
+        trees: dict[str, Tree] = {
+            "sib.conf": system_information(radio, embms=gateway_of(self.bench) is not None),
+            "rr.conf": radio_resources(radio, epc.tac, self.options.pci, self.dl_earfcn),
+            "rb.conf": radio_bearers(radio, epc.qcis()),
+        }
+        for key, value in self.options.overrides.items():
+            if file := _file_of(key):
+                try:
+                    override(trees[file], key, value)
+                except ValueError as error:
+                    raise Unsupported(f"the override {error}", node=self.node) from None
+        return super().render(secrets) | {file: libconfig_text(tree) for file, tree in trees.items()}
+
+    def captures(self) -> list[str]:
+        return [f"{name}.pcap" for name in self.options.captures]
+
+    async def start(self) -> None:
+        await self.start_program(await self.bench.host(self.node))
+        await self.await_line("==== eNodeB started ===", "started")
+        # It says that with no core too, and nothing when S1 comes up.
+        try:
+            async with wall_timeout(self.options.ready_s):
+                await epc_of(self.bench).wait_for_enb()
+        except TimeoutError:
+            raise self.not_ready("connected to the core") from None
+        except BenchError as error:
+            raise BenchError(f"node {self.node.name}: {error}") from None
+        if self.sdr:
+            self.process.write(b"t\n")  # it reports lost samples only while it traces
+        if gateway := gateway_of(self.bench):
+            m1 = {"group": M1_GROUP, "interface": gateway.m1_interface(self)}
+            self.mbms_probe = await self.place(await self.bench.site(self.node), "M1Arrivals", m1)
+        self.offers.append(self)
+
+    async def stop(self) -> None:
+        self.mbms_probe = None
+        await super().stop()
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        """Trials of equal length would otherwise keep meeting the cell's cycles at the same point."""
+        modems = (getattr(modem, "settle", None) for modem in self.bench.with_role("modem"))
+        await asyncio.gather(*(settle() for settle in modems if settle))
+        settings = self.bench.settings
+        longest_ms = max(settings.radio.sr_period_ms, 40)  # each cycle divides the longer ones; CQI comes every 40 ms
+        if settings.delivery == "broadcast":
+            longest_ms = MSP_MS
+        if settings.ue_state == "idle":
+            longest_ms = max(longest_ms, settings.radio.paging_ms)
+        await asyncio.sleep(random.Random(f"phase {seed}").random() * longest_ms / 1000)
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        return {}
+
+
+def _file_of(key: str) -> str | None:
+    return next((file for file, sections in _FILE_OF_SECTION.items() if key.startswith(sections)), None)

@@ -1,0 +1,119 @@
+"""srsmbms: the gateway from our BM-SC to srsenb, and the count of broadcast packets along the whole path."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from testbed.bench.abilities import Tapping
+from testbed.bench.bench import Bench
+from testbed.bench.fields import Port
+from testbed.bench.settings import Settings
+from testbed.record.observation import M1_TAP, MB2_TAP, Address
+from testbed.record.trial import Scalar
+
+from .formats import Ini
+from .hops import Passed, account
+from .probes import digest
+from .program import Program, ProgramOptions
+
+M1_GROUP = "239.255.0.1"
+_DEVICE = "sgi_mb"
+_DEVICE_ADDRESS = "169.254.21.53"  # it must have one, and nothing is sent to it
+_GTP_HEADER = 8
+_SENDING_SECONDS = 0.1  # from the start of a scheduling period until a burst of speech has come out at the UE
+
+Counted = Callable[[float], Awaitable[Passed]]
+
+
+class MbmsOptions(ProgramOptions):
+    port: Port = 2154
+    """Where it takes the BM-SC's packets. srsenb holds 2153 on every address of its host."""
+
+
+class Srsmbms(Program):
+    """srsRAN's MBMS gateway."""
+
+    role = "mbms-gateway"
+    binary, main_file = "srsmbms", "mbms.conf"
+    Options = MbmsOptions
+    modelled = {r"mbms_gw\.(sgi_mb_if_name|m1u_multi_addr)": "the testbed, which counts packets there"}
+
+    _entrance: Any
+    _began = 0.0
+
+    def endpoints(self) -> dict[str, Address]:
+        return {"m1": (self.address, self.options.port)}
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        self.render()
+
+    def ini(self, secrets: bool) -> Ini:
+        return {
+            "mbms_gw.sgi_mb_if_name": _DEVICE,
+            "mbms_gw.sgi_mb_if_addr": _DEVICE_ADDRESS,
+            "mbms_gw.sgi_mb_if_mask": "255.255.255.255",
+            "mbms_gw.m1u_multi_addr": M1_GROUP,
+            "mbms_gw.m1u_multi_if": self.m1_interface(self),
+        }
+
+    async def start(self) -> None:
+        await self.start_program(await self.bench.host(self.node))
+        await self.await_line("MBMS GW Initiated", "ready")
+        site = await self.bench.site(self.node)
+        self._entrance = await self.place(site, "SgiMb", {"port": self.options.port, "device": _DEVICE})
+        self.offers = [self]
+
+    def m1_interface(self, end: Program) -> str:
+        """srsmbms turns multicast loopback off, so an eNodeB on its own host hears it only on the loopback device."""
+        together = all(enb.node.host == self.node.host for enb in self.bench.with_role("enb"))
+        return "127.0.0.1" if together else end.address
+
+    async def probe(self, ue: str, size: int) -> str | None:
+        """Broadcast so many bytes. Says where some were lost on the way to this UE, if any were."""
+        loop = asyncio.get_running_loop()
+        began = loop.time()
+        sent = await self._entrance.probe(size)
+        await asyncio.sleep(self._in_flight + 2 * _SENDING_SECONDS)
+        hops, ues = await self._counts(loop.time() - began)
+        readings = account(hops | {"gateway": [(1, packet) for packet in sent]}, {ue: ues[ue]}, in_flight=0)
+        return f"of {len(sent)} packets, lost {readings['mbms_lost_at']}" if "mbms_lost_at" in readings else None
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        self._began = asyncio.get_running_loop().time()
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        if self.bench.settings.delivery != "broadcast":
+            return {}
+        await asyncio.gather(*(tapping.flush() for tapping in self.bench.offering(Tapping)))
+        now = asyncio.get_running_loop().time()
+        tapped = {"server": self._tapped(MB2_TAP, 0, now), "bmsc": self._tapped(M1_TAP, _GTP_HEADER, now)}
+        hops, ues = await self._counts(now - self._began)
+        # Someone else's server or BM-SC has no tap, and is left out.
+        return account({hop: seen for hop, seen in tapped.items() if seen} | hops, ues, self._in_flight)
+
+    @property
+    def _in_flight(self) -> float:
+        return self.bench.settings.radio.msp_ms / 1000 + _SENDING_SECONDS
+
+    def _tapped(self, tap: str, header: int, now: float) -> Passed:
+        return [
+            (now - seen.time, digest(seen.payload[header:]))
+            for seen in self.bench.monitor.observations
+            if (seen.tap, seen.direction, seen.transport) == (tap, "out", "udp") and seen.time >= self._began
+        ]
+
+    async def _counts(self, seconds: float) -> tuple[dict[str, Passed], dict[str, Passed]]:
+        seconds += 1  # the question takes time to arrive
+        hops = {"gateway": await self._entrance.passed(seconds)}
+        for passed in self._counters("enb").values():
+            hops["m1"] = await passed(seconds)
+        return hops, {ue: await passed(seconds) for ue, passed in self._counters("modem").items()}
+
+    def _counters(self, role: str) -> dict[str, Counted]:
+        probes = {driver.node.name: getattr(driver, "mbms_probe", None) for driver in self.bench.with_role(role)}
+        return {name: probe.passed for name, probe in probes.items() if probe}
+
+
+def gateway_of(bench: Bench) -> Srsmbms | None:
+    return next((driver for driver in bench.with_role(Srsmbms.role) if isinstance(driver, Srsmbms)), None)

@@ -1,0 +1,187 @@
+"""srsue as a UE's modem. It runs in a namespace of its own, whose only way out is the radio, and so does its client."""
+
+import asyncio
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import Field
+
+from testbed.bench.driver import Unsupported
+from testbed.bench.settings import Settings
+from testbed.bench.site import Site
+from testbed.bench.topology import Node
+from testbed.record.errors import BenchError
+from testbed.record.trial import Scalar
+
+from ..sdr.radio import Radio as Sdr
+from .core import epc_of
+from .diagnosis import attach_stage
+from .formats import Ini
+from .mbms import gateway_of
+from .metrics import UeWatch
+from .subscribers import subscriber
+from .transceiver import Transceiver, TransceiverOptions
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.namespace import Namespace
+
+_DEVICE = "tun_srsue"
+_TRIES = 6
+_PING_SECONDS = 1.0
+_POLL_SECONDS = 0.02
+_DISCARDED_PDUS = 16  # a UE that starts after broadcast has flowed can take this many for old ones
+
+
+class UeOptions(TransceiverOptions):
+    dl_earfcn: int | None = None
+    """Needed only where the eNodeB's node does not give it."""
+    attenuation_db: Annotated[float, Field(ge=0, le=120)] = 0
+    """Over ZeroMQ, this UE's on top of `radio.attenuation_db`."""
+    captures: list[Literal["mac", "nas"]] = []
+
+
+class Srsue(Transceiver):
+    """srsRAN's UE, as the modem of a client."""
+
+    role, after = "modem", ("epc", "broker", "enb")
+    binary, main_file, is_cell = "srsue", "ue.conf", False
+    Options = UeOptions
+    applies = frozenset({"ue_state"})
+    modelled = {
+        r"usim\.(imsi|k|op|opc)": "the UE's own keys in the topology",
+        r"gw\.(netns|ip_devname)|general\.metrics_csv_(enable|filename)": "the testbed",
+    }
+
+    mbms_probe: Any = None
+    _interface: Any
+    _watch: UeWatch
+    _namespace: "Namespace"
+    _attached_at = ""
+
+    @property
+    def dl_earfcn(self) -> int:
+        given = (getattr(driver.options, "dl_earfcn", None) for driver in [self, *self.bench.with_role("enb")])
+        earfcn = next((earfcn for earfcn in given if earfcn is not None), None)
+        if earfcn is None:
+            raise Unsupported("it needs the cell's dl_earfcn", node=self.node)
+        return int(earfcn)
+
+    def check(self, settings: Settings) -> None:
+        if self.node.ue is None or self.node.spec is self.node.ue:
+            raise Unsupported("srsue is a modem: give it as the `modem` of a UE")
+        super().check(settings)
+        if self.options.sdr and "addr" in self.options.sdr.arguments:
+            raise Unsupported("srsue runs in a network namespace of its own, so its radio must be on USB or PCIe")
+        if self.options.sdr and self.options.attenuation_db:
+            raise Unsupported("attenuation_db is the ZeroMQ broker's; with an SDR, use an attenuator node")
+        self.render()
+
+    def ini(self, secrets: bool) -> Ini:
+        usim = subscriber(self.bench, self.node, secrets)
+        options: Ini = {
+            **self.rf(),
+            "rat.eutra.dl_earfcn": self.dl_earfcn,
+            "usim.algo": "milenage",
+            "usim.imsi": usim.imsi,
+            "usim.imei": f"00{usim.imsi[-13:]}",  # 00 begins a test IMEI
+            "usim.k": usim.k,
+            f"usim.{usim.operator_kind}": usim.operator_key,
+            "nas.apn": epc_of(self.bench).apn,
+            "gw.ip_devname": _DEVICE,
+            "general.metrics_period_secs": Sdr.REPORT_SECONDS,
+            "general.metrics_csv_enable": True,
+            "general.metrics_csv_filename": "/dev/stdout",
+            "general.metrics_csv_flush_period_sec": 1,
+            "pcap.enable": ",".join(self.options.captures) or "none",
+            "pcap.mac_filename": "mac.pcap",
+            "pcap.nas_filename": "nas.pcap",
+            "phy.nof_phy_threads": 2 if self.sdr else 1,  # eMBMS takes no more than 2
+        }
+        if self.bench.endpoint("m1"):
+            options |= {"rrc.mbms_service_id": 0, "phy.interpolate_subframe_enabled": True, "phy.snr_estim_alg": "empty"}
+        return options
+
+    def configuration(self) -> object:
+        # A UE may not have survived the last attenuation, so each one gets a fresh attach.
+        return super().configuration(), self.bench.settings.radio.attenuation_db * (self.sdr is None)
+
+    def captures(self) -> list[str]:
+        return [f"{name}.pcap" for name in self.options.captures]
+
+    async def start(self) -> None:
+        self._watch = UeWatch()
+        self._namespace = await (await self.bench.host(self.node)).namespace(self.node.name)
+        await self.start_program(self._namespace)
+        attached = await self.await_line(r"Network attach successful\. IP: ([\d.]+)", "attached", self._why_not_attached)
+        self._attached_at = attached[1]
+        await self._route_through_radio(self._namespace)
+        self._interface = await self.place(await self.site(self.node), "UeInterface", {"device": _DEVICE})
+        await self._round_trip()
+        await self._receive_broadcast()
+        if not self.sdr:
+            await self.broker.attached(self.node.name, self.options.attenuation_db)
+        self.offers.append(self)
+
+    async def stop(self) -> None:
+        self.mbms_probe = None
+        await super().stop()
+
+    def on_line(self, line: str) -> None:
+        super().on_line(line)
+        self._watch.read(line)
+
+    async def site(self, node: Node) -> Site:
+        return self.bench.site_on(self._namespace, node, self._attached_at, _DEVICE)
+
+    async def readings(self, ue: str) -> dict[str, Scalar]:
+        return self._watch.readings() if self.bench.drivers[ue].node.via == self.node.name else {}
+
+    async def settle(self) -> None:
+        """Be in the state that trials start from. A UE that cannot get there shows it in the trial's `rrc_state`."""
+        settings, loop = self.bench.settings, asyncio.get_running_loop()
+        if settings.ue_state == "connected":
+            if self._watch.rrc_state != "connected":
+                await self._ping()
+            return
+        deadline = loop.time() + 2 * settings.radio.inactivity_ms / 1000 + 2
+        while self._watch.rrc_state != "idle" and loop.time() < deadline:
+            await asyncio.sleep(_POLL_SECONDS)
+
+    def _why_not_attached(self) -> str:
+        return epc_of(self.bench).attach_problem(self.node.imsi or "") or attach_stage(self._console)
+
+    async def _route_through_radio(self, namespace: "Namespace") -> None:
+        """srsue makes its interface just after it says that it has attached."""
+        for tries_left in reversed(range(50)):
+            try:
+                await namespace.add_route("default", interface=_DEVICE)
+                return
+            except BenchError:
+                if not tries_left:
+                    raise
+                await asyncio.sleep(_POLL_SECONDS)
+
+    async def _ping(self) -> bool:
+        gateway = epc_of(self.bench).gateway
+        return gateway is None or bool(await self._interface.ping(gateway, _PING_SECONDS))
+
+    async def _round_trip(self) -> None:
+        for _ in range(_TRIES):
+            if await self._ping():
+                return
+        raise BenchError(
+            f"node {self.node.name} attached as {self._attached_at}, but the core's gateway {epc_of(self.bench).gateway} "
+            "answers no ping: check the core's TUN device, and that GTP-U (UDP 2152) passes between eNodeB and core"
+        )
+
+    async def _receive_broadcast(self) -> None:
+        gateway = gateway_of(self.bench)
+        if gateway is None:
+            return
+        await self.await_line("MBMS service started", "receiving the MBMS service")
+        self.mbms_probe, radio = self._interface, self.bench.settings.radio
+        pdu_bytes = radio.prb * (radio.mbms_mcs + 2) * 5 // 2  # a little over a subframe's transport block
+        for _ in range(_TRIES):
+            loss = await gateway.probe(self.node.name, _DISCARDED_PDUS * pdu_bytes)
+            if loss is None:
+                return
+        raise BenchError(f"node {self.node.name} does not receive broadcast: {loss}")

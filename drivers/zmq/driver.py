@@ -1,0 +1,163 @@
+"""The driver of the ZeroMQ broker, which stands in for the air and keeps the bench's time."""
+
+import asyncio
+import importlib.util
+import logging
+import time
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import Any
+
+from testbed.bench.bench import Bench
+from testbed.bench.driver import Driver, Unsupported
+from testbed.bench.radio_clock import FROZEN_SECONDS, RadioLoop
+from testbed.bench.settings import Settings
+from testbed.bench.site import PartSpec, Placement
+from testbed.bench.topology import Node
+from testbed.record.errors import BenchError, EquipmentLost
+from testbed.record.trial import Scalar
+
+log = logging.getLogger(__name__)
+
+_SAMPLE_RATES = {6: 1_920_000, 15: 3_840_000, 25: 5_760_000, 50: 11_520_000, 75: 15_360_000, 100: 23_040_000}
+_SOCKETS = "radio"  # a folder of the run directory, beside those that the programs run in
+_WATCH_SECONDS = 0.25
+
+
+class ZmqBroker(Driver):
+    """Joins srsenb and several srsue over ZeroMQ, with attenuation and noise for each UE."""
+
+    role = "broker"
+    lasting = True
+    applies = frozenset({"radio.attenuation_db", "radio.backhaul_ms"})
+
+    def __init__(self, node: Node, bench: Bench) -> None:
+        super().__init__(node, bench)
+        self._placement: Placement | None = None
+        self._watching: asyncio.Task[None] | None = None
+        self._plugged: set[str] = set()
+        self._starting: set[str] = set()
+        self._attenuations: dict[str, float] = {}
+        self._began = 0.0, 0.0
+
+    @property
+    def radio_label(self) -> str:
+        return "zmq"
+
+    def check(self, settings: Settings) -> None:
+        if settings.clock != "radio":
+            raise Unsupported("samples over ZeroMQ keep their own time, so it needs clock=radio", "clock")
+        if importlib.util.find_spec("zmq") is None:
+            raise Unsupported("it needs pyzmq: pip install 'mcptt-testbed[zmq]'")
+
+    def check_reach(self, radio: Node) -> None:
+        machine_of = self.bench.topology.machine_of
+        if machine_of(radio.host) != machine_of(self.node.host):
+            raise Unsupported(f"without `sdr` it must be on the same machine as the broker {self.node.name}")
+
+    def in_force(self, settings: Settings) -> dict[str, Scalar]:
+        return {"radio.backhaul_ms": 0}
+
+    def configuration(self) -> object:
+        return self._sample_rate
+
+    def rf_section(self, radio: str) -> dict[str, str | float]:
+        """Unix sockets reach into each UE's namespace, and two benches cannot collide on them."""
+        ports = f"tx_port=ipc://../{_SOCKETS}/{radio}.tx,rx_port=ipc://../{_SOCKETS}/{radio}.rx"
+        arguments = f"{ports},id={radio},base_srate={self._sample_rate}"
+        return {"device_name": "zmq", "device_args": arguments, "tx_gain": 1, "rx_gain": 0}
+
+    async def versions(self) -> dict[str, str]:
+        import zmq
+
+        return {"libzmq": zmq.zmq_version()}
+
+    async def start(self) -> None:
+        self._folder = await (await self.bench.host(self.node)).directory(_SOCKETS)
+        config, seed = {"sample_rate": self._sample_rate}, f"{self.bench.seed} {self.node.name}"
+        site = await self.bench.site(self.node)
+        self._placement = await site.place(PartSpec(self.node.name, f"{__package__}.broker:Broker", config, seed))
+        self._watching = asyncio.create_task(self._watch())
+        self.offers = [self]
+
+    async def stop(self) -> None:
+        if self._watching:
+            self._watching.cancel()
+        placement, self._placement = self._placement, None
+        try:
+            if placement:
+                await placement.stop()
+        finally:
+            _loop().clock.release()  # in case it died holding the clock
+
+    async def plug(self, radio: str, is_cell: bool) -> None:
+        ends = (f"ipc://{self._folder}/{radio}.{end}" for end in ("tx", "rx"))
+        await self._part.plug(radio, *ends, is_cell)
+        self._plugged.add(radio)
+        if not is_cell:
+            self._starting.add(radio)
+
+    async def attached(self, modem: str, attenuation_db: float) -> None:
+        """A UE attaches over a clear path, and only then meets its attenuation."""
+        self._starting.discard(modem)
+        self._attenuations[modem] = self.bench.settings.radio.attenuation_db + attenuation_db
+        await self._part.set_path(modem, self._attenuations[modem], True, True)
+
+    @asynccontextmanager
+    async def leaving(self, radio: str) -> AsyncIterator[None]:
+        """Around the end of a radio's program, which must happen even if the broker has died."""
+        plugged = radio in self._plugged
+        self._plugged.discard(radio)
+        self._starting.discard(radio)
+        try:
+            if plugged:
+                await self._tell_if_alive("expect_to_leave", radio)
+            yield
+        finally:
+            if plugged:
+                await self._tell_if_alive("unplug", radio)
+
+    async def set_coverage(self, ue: str, unicast: bool = True, broadcast: bool = True) -> None:
+        modem = self.bench.drivers[ue].node.via or ue
+        await self._part.set_path(modem, self._attenuations[modem], unicast, broadcast)
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        self._began = _loop().time(), time.monotonic()
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        radio, wall = self._began
+        return {"radio_speed": round((_loop().time() - radio) / (time.monotonic() - wall), 3)}
+
+    @property
+    def _part(self) -> Any:
+        assert self._placement
+        return self._placement.part
+
+    @property
+    def _sample_rate(self) -> int:
+        return _SAMPLE_RATES[self.bench.settings.radio.prb]
+
+    async def _tell_if_alive(self, method: str, radio: str) -> None:
+        try:
+            await getattr(self._part, method)(radio)
+        except BenchError as error:
+            log.warning("%s", error)
+
+    async def _watch(self) -> None:
+        """This timer fires during a stall only once the clock has given up on the radio."""
+        while True:
+            await asyncio.sleep(_WATCH_SECONDS)
+            # A UE that is starting can hold up the cell for as long as it takes to plan its FFTs.
+            if _loop().clock.stalled() >= FROZEN_SECONDS and not self._starting:
+                culprit = await self._part.awaited() or self.node.name
+                self.bench.fail(EquipmentLost(f"the radio of node {culprit} froze: no samples for {FROZEN_SECONDS:g} s"))
+
+
+def _loop() -> RadioLoop:
+    loop = asyncio.get_running_loop()
+    assert isinstance(loop, RadioLoop)
+    return loop
+
+
+def broker_of(bench: Bench) -> ZmqBroker | None:
+    return next((driver for driver in bench.with_role(ZmqBroker.role) if isinstance(driver, ZmqBroker)), None)
