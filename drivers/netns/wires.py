@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from ..emulated.cell import Cell
 from . import packets
-from .layout import CORE_LINK, UE_MAC, radio_link
+from .layout import CORE_LINK, UE_MAC, link_to
 
 _ETH_P_IP = 0x0800
 _SOL_PACKET, _PACKET_STATISTICS, _PACKET_AUXDATA = 263, 6, 8
@@ -23,9 +23,9 @@ class KernelWires:
     def __init__(self, ues: list[str], answered: Callable[[packets.EchoReply], bool]) -> None:
         """`answered` is shown each echo reply on its way to or from the core, and says whether it takes it."""
         self._answered = answered
-        self._ues_by_link = {radio_link(ue): ue for ue in ues}
+        self._ues_by_link = {link_to(ue): ue for ue in ues}
         mac = bytes.fromhex(UE_MAC.replace(":", ""))
-        self._links = {ue: (radio_link(ue), _ETH_P_IP, 0, 0, mac) for ue in ues}
+        self._links = {ue: (link_to(ue), _ETH_P_IP, 0, 0, mac) for ue in ues}
         self._loop = asyncio.get_running_loop()
         self._unsent = 0
 

@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scapy.layers.inet import ICMP, IP, TCP, UDP
 from scapy.utils import checksum
-
-from testbed.bench.settings import Radio
 from testbed_drivers.emulated.scheduler import PRIORITY
 from testbed_drivers.netns import packets
+
+from testbed.bench.settings import Radio
 
 addresses = st.ip_addresses(v=4).map(str)
 ports = st.integers(1, 65535)

@@ -1,0 +1,148 @@
+"""A SIP core, MCPTT server or BM-SC that is already running: we cannot start, configure or tap it."""
+
+import asyncio
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from testbed.bench.driver import Driver, Unsupported
+from testbed.bench.fields import Model, Port
+from testbed.bench.hosts.wall import wall_sleep
+from testbed.bench.settings import Settings, setting_names
+from testbed.bench.site import PartSpec, Placement
+from testbed.bench.topology import LOCAL, Node
+from testbed.record.errors import BenchError, NodeDied
+from testbed.record.observation import Address
+from testbed.wire import diameter
+
+from .emulated.driver import EmulatedCell
+from .reference import SipOptions
+
+if TYPE_CHECKING:
+    from testbed.bench.bench import Bench
+
+SILENCE_SECONDS = 4.0
+_PING_SECONDS = 1.0
+_NEIGHBOURS = ("server", "bmsc", "sip-core", "network")
+_SERVER_SETTINGS = (
+    "delivery",
+    "floor.talk_limit_s",
+    "radio.dedicated_bearer",
+    *(name for name in setting_names() if name.startswith("mbms.")),
+)
+
+
+def require_real_network(bench: "Bench") -> None:
+    if any(isinstance(driver, EmulatedCell) for driver in bench.with_role("network")):
+        raise Unsupported("the emulated cell's network is in memory, where no other program reaches; use netns-cell")
+
+
+class External(Driver):
+    interface: ClassVar[str]
+    after = ("network", "epc")
+
+    @property
+    def peer(self) -> Address:
+        return self.node.address or "", self.options.port
+
+    def endpoints(self) -> dict[str, Address]:
+        return {self.interface: self.peer}
+
+    def check(self, settings: Settings) -> None:
+        if self.node.address is None:
+            raise Unsupported("it needs an address")
+        if self.node.host != LOCAL:
+            raise Unsupported("nothing is run for it, so it takes no `host`")
+        require_real_network(self.bench)
+
+
+class ExternalSipOptions(SipOptions):
+    ping: bool = True
+    """It answers SIP OPTIONS, so that the bench can tell when it is down."""
+
+
+class _ExternalSipPeer(External):
+    Options = ExternalSipOptions
+    credential: ClassVar[str]
+    """The key that every UE needs in the topology, since we cannot give the peer one of our making."""
+    _ping: Placement | None = None
+    _watching: asyncio.Task[None] | None = None
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        for ue in (driver.node for driver in self.bench.with_role("ue") if driver.node.spec.driver == "mcptt-client"):
+            if getattr(ue.ue, self.credential) is None:
+                raise Unsupported(f"it needs the `{self.credential}` that {self.node.name} knows it by", node=ue)
+
+    async def start(self) -> None:
+        if not (self.options.ping and (neighbour := self._neighbour())):
+            return
+        site = await self.bench.site(neighbour)
+        seed = self.bench.secret(f"ping {self.node.name} {self.bench.starts}")  # the peer remembers earlier runs
+        spec = PartSpec(self.node.name, f"{__package__}.sip_ping:SipPing", {"peer": self.peer}, seed)
+        self._ping = await site.place(spec)
+        ping: Any = self._ping.part
+        silent = f"{self.peer[0]}:{self.peer[1]} did not answer SIP OPTIONS from {site.address}"
+        if not await ping.answers(SILENCE_SECONDS):
+            remedy = "start it and check the routes, or give it `ping: false` if it ignores OPTIONS"
+            raise BenchError(f"node {self.node.name} is not there: {silent}; {remedy}")
+        self._watching = asyncio.create_task(self._watch(ping, f"{silent} for {SILENCE_SECONDS:g} s"))
+
+    async def stop(self) -> None:
+        watching, ping, self._watching, self._ping = self._watching, self._ping, None, None
+        if watching:
+            watching.cancel()
+            await asyncio.wait([watching])
+        if ping:
+            await ping.stop()
+
+    async def _watch(self, ping: Any, detail: str) -> None:
+        with suppress(BenchError):  # the neighbour has died, which is reported as that
+            while await ping.answers(SILENCE_SECONDS):
+                await wall_sleep(_PING_SECONDS)
+            self.bench.fail(NodeDied(self.node.name, detail))
+
+    def _neighbour(self) -> Node | None:
+        """A core node of ours to ask from. Asking from a UE would keep its radio awake."""
+        drivers = (driver for role in _NEIGHBOURS for driver in self.bench.with_role(role))
+        return next((d.node for d in drivers if not isinstance(d, External) and d.node.address), None)
+
+
+class ExternalSipCore(_ExternalSipPeer):
+    """A SIP registrar and proxy that is already running."""
+
+    role, interface, credential = "sip-core", "sip", "password"
+
+
+class ExternalServer(_ExternalSipPeer):
+    """An MCPTT server that is already running. The topology's settings say how it is set up."""
+
+    role, interface, credential = "server", "mcptt", "token"
+    after = (*External.after, "sip-core", "bmsc")
+
+    def check(self, settings: Settings) -> None:
+        super().check(settings)
+        described = Settings.from_dotted(_dotted(self.bench.topology.settings))
+        for name in _SERVER_SETTINGS:
+            if settings.get(name) != described.get(name):
+                value = str(described.get(name)).lower()
+                raise Unsupported(f"we cannot configure {self.node.name}, which the topology says has {value}", name)
+        if settings.mbms.encrypted:
+            raise Unsupported(f"our clients cannot get group keys from {self.node.name}", "mbms.encrypted")
+
+
+class ExternalBmscOptions(Model):
+    port: Port = diameter.PORT
+
+
+class ExternalBmsc(External):
+    """A BM-SC that is already running. The server's MB2-C connection shows whether it is there."""
+
+    role, interface = "bmsc", "mb2"
+    Options = ExternalBmscOptions
+
+
+def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in values.items():
+        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat
