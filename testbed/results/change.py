@@ -1,0 +1,154 @@
+"""How far a percentile moved between two sets of runs, and how sure that is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist, fmean, variance
+from typing import Literal
+
+import numpy as np
+from scipy.special import betaincinv, stdtrit
+
+from testbed.measure.statistics import CONFIDENCE, Sample
+
+Finding = Literal["regressed", "improved", "unchanged", "inconclusive"]
+
+TOLERANCE_MS = 5.0
+_POWER = 0.8
+_TAIL = (1 - CONFIDENCE) / 2
+_NORMAL = NormalDist()
+# A percentile is bounded only if it lies within the range of the trials at least this often.
+_WITHIN_RANGE = 0.9
+_TAIL_TRIALS = 5
+
+
+@dataclass(frozen=True)
+class Change:
+    base_ms: float | None
+    new_ms: float | None
+    change_ms: float | None
+    interval_ms: tuple[float | None, float | None]
+    adjusted_interval_ms: tuple[float | None, float | None]
+    """Wider, so that all the comparisons made together hold at once. The verdict rests on it."""
+    verdict: Finding
+    smallest_detectable_ms: float | None = None
+    trials_needed: int | None = None
+    """In each run, to detect a change as large as the tolerance. None if more trials would not help."""
+
+
+class _Percentile:
+    """One percentile of some runs taken together."""
+
+    def __init__(self, runs: Sequence[Sample], percent: float) -> None:
+        self.runs, self._percent = runs, percent
+        self._pooled = runs[0] if len(runs) == 1 else Sample(np.concatenate([run.values for run in runs]))
+        self._worth = sum(run.worth(percent) for run in runs)
+        self.value = math.inf if (value := self._pooled.percentile(percent)) is None else value
+
+    def reach(self, tail: float) -> tuple[float, float]:
+        """How far down and up the true percentile may lie, by Hutson's fractional order statistics."""
+        low, high = self.bounds(tail)
+        return max(self.value - low, 0), max(high - self.value, 0)
+
+    def bounds(self, tail: float) -> tuple[float, float]:
+        share, worth = self._percent / 100, self._worth
+        if worth < len(self._pooled):  # the correlation is itself an estimate
+            tail = max(_NORMAL.cdf(stdtrit(max(worth, 3), tail)), 1e-12)
+        a, b = (worth + 1) * share, (worth + 1) * (1 - share)
+        low = self._at(betaincinv(a, b, tail)) if (1 - share) ** worth <= 1 - _WITHIN_RANGE else -math.inf
+        high = self._at(1 - betaincinv(b, a, tail)) if share**worth <= 1 - _WITHIN_RANGE else math.inf
+        return low, high
+
+    def _at(self, share: float) -> float:
+        """Interpolated between the trials, and with an exponential tail beyond them."""
+        ordered, n = self._pooled.ordered, len(self._pooled)
+        rank, outer = min(max(float(share), 1e-15), 1 - 1e-15) * (n + 1), min(_TAIL_TRIALS, n - 1)
+        if math.isinf(ordered[min(math.ceil(rank), n) - 1]):
+            return math.inf
+        if rank > n:
+            return float(ordered[-1] - (ordered[-outer:].mean() - ordered[-outer - 1]) * math.log(n + 1 - rank))
+        if rank < 1:
+            if math.isinf(ordered[outer]):
+                return -math.inf
+            return float(ordered[0] + (ordered[outer] - ordered[:outer].mean()) * math.log(rank))
+        below, above = ordered[math.floor(rank) - 1], ordered[math.ceil(rank) - 1]
+        return float(below + (above - below) * (rank % 1))
+
+
+def measure_change(
+    base: Sequence[Sample], new: Sequence[Sample], percent: float, tolerance: float = TOLERANCE_MS, comparisons: int = 1
+) -> Change:
+    """Each side is one or more runs with at least one trial each. `comparisons` is how many are made together."""
+    before, after = _Percentile(base, percent), _Percentile(new, percent)
+    tail = _TAIL / comparisons
+    if math.isinf(before.value) or math.isinf(after.value):
+        verdict = _on_missed(before, after, tail)
+        return Change(_number(before.value), _number(after.value), None, (None, None), (None, None), verdict)
+    change = after.value - before.value
+    between, freedom = _between_runs((base, new), percent)
+
+    def interval(tail: float, between: float = between) -> tuple[float, float]:
+        # The two sides' own intervals, combined by Zou and Donner's recovery of variance.
+        (before_down, before_up), (after_down, after_up) = before.reach(tail), after.reach(tail)
+        extra = 0.0
+        if between:
+            within = sum(min(sum(side.reach(_NORMAL.cdf(-1))) / 2, 1e6) ** 2 for side in (before, after))
+            extra = -stdtrit(freedom * (1 + within / between) ** 2, tail) * math.sqrt(between)  # Satterthwaite
+        return change - math.hypot(after_down, before_up, extra), change + math.hypot(after_up, before_down, extra)
+
+    plain, adjusted = interval(_TAIL), interval(tail)
+    verdict = _judge(change, plain, adjusted, tolerance)
+    if len(base) == len(new) == 1 and np.array_equal(base[0].values, new[0].values):
+        verdict = "unchanged"  # the same seed gave the same trials
+    detectable, needed = None, None
+    if verdict == "inconclusive":
+        to_power = 1 + _NORMAL.inv_cdf(_POWER) / -_NORMAL.inv_cdf(tail)
+        whole, own = (to_power * (high - low) / 2 for low, high in (adjusted, interval(tail, 0)))
+        detectable = _number(max(whole, tolerance))
+        needed = _trials_needed(min(map(len, [*base, *new])), percent, whole, own, tolerance)
+    rounded = [(_number(low), _number(high)) for low, high in (plain, adjusted)]
+    return Change(before.value, after.value, _number(change), rounded[0], rounded[1], verdict, detectable, needed)
+
+
+def _judge(change: float, plain: tuple[float, float], adjusted: tuple[float, float], tolerance: float) -> Finding:
+    if adjusted[0] > 0 and change > tolerance:
+        return "regressed"
+    if adjusted[1] < 0 and change < -tolerance:
+        return "improved"
+    return "unchanged" if -tolerance <= plain[0] and plain[1] <= tolerance else "inconclusive"
+
+
+def _on_missed(before: _Percentile, after: _Percentile, tail: float) -> Finding:
+    """Where a percentile falls on a missed trial there is no figure, but there may still be an order."""
+    (before_low, before_high), (after_low, after_high) = before.bounds(tail), after.bounds(tail)
+    if after_low > before_high and math.isinf(after.value):
+        return "regressed"
+    if before_low > after_high and math.isinf(before.value):
+        return "improved"
+    return "unchanged" if before_low == after_low == math.inf else "inconclusive"
+
+
+def _between_runs(sides: Sequence[Sequence[Sample]], percent: float) -> tuple[float, int]:
+    """The variance that differences between runs add to the change, and its degrees of freedom."""
+    excess, freedom = 0.0, 0
+    for runs in (runs for runs in sides if len(runs) > 1):
+        known = [own for run in runs if math.isfinite((own := _Percentile([run], percent)).value)]
+        if len(known) > 1:
+            errors = [sum(own.reach(_NORMAL.cdf(-1))) / 2 for own in known]
+            within = fmean(error**2 if math.isfinite(error) else 0 for error in errors)
+            excess += (variance(own.value for own in known) - within) * (len(known) - 1)
+            freedom += len(known) - 1
+    return (excess / freedom * sum(1 / len(runs) for runs in sides), freedom) if excess > 0 else (0.0, 0)
+
+
+def _trials_needed(trials: int, percent: float, whole: float, own: float, tolerance: float) -> int | None:
+    """`whole` is the change that can be detected now, and `own` the part of it that more trials would shrink."""
+    if math.isinf(own):
+        return max(2 * trials, math.ceil(math.log(_TAIL) / math.log(percent / 100)))
+    room = tolerance**2 - (whole**2 - own**2)
+    # A change near the tolerance stays in doubt even where it could be detected, so never ask for fewer.
+    return max(math.ceil(trials * own**2 / room), 2 * trials) if room > 0 else None
+
+
+def _number(value: float) -> float | None:
+    return round(value, 3) if math.isfinite(value) else None

@@ -1,0 +1,254 @@
+"""A run against its baseline: the content of `comparison.json`."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import gammaln
+
+from testbed.measure.statistics import CONFIDENCE, Sample, correlation_time
+from testbed.record.trial import Scalar, Verdict
+from testbed.results import nist
+from testbed.results.change import TOLERANCE_MS, Change, Finding, measure_change
+from testbed.results.compare.runs import Key, Kpi, Run, Series
+from testbed.results.summary import Row, worst
+from testbed.results.wording import ms, series_label, span
+
+FORMAT = 1
+PERCENTS = (50, 95)
+
+_SEVERITY: tuple[Finding, ...] = ("regressed", "inconclusive", "improved", "unchanged")
+_BAD = ("fail", "error")
+
+Evidence = tuple[Finding, str | None]
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """One series as the runs of each side have it. Either side may lack it."""
+
+    base: list[Series]
+    new: list[Series]
+
+    @property
+    def any(self) -> Series:
+        return (self.new or self.base)[0]
+
+    def kpis(self) -> Iterator[tuple[str, list[Kpi], list[Kpi]]]:
+        for name in {name: None for series in self.base + self.new for name in series.kpis}:
+            base, new = ([s.kpis[name] for s in side if name in s.kpis] for side in (self.base, self.new))
+            yield name, base, new
+
+
+def compare(base: Sequence[Run], new: Sequence[Run], tolerance: float = TOLERANCE_MS) -> dict[str, Any]:
+    pairs = _pair_up(base, new)
+    comparisons = max(1, sum(map(_count_comparisons, pairs)))
+    procedures = [_procedure_row(pair, comparisons) for pair in pairs]
+    kpis = [_kpi_row(pair.any, *kpi, tolerance, comparisons) for pair in pairs for kpi in pair.kpis()]
+    found = [row["verdict"] for row in procedures + kpis if row["verdict"] != "new"]
+    return {
+        "format": FORMAT,
+        "verdict": min(found, key=_SEVERITY.index, default="inconclusive"),
+        "tolerance_ms": tolerance,
+        "comparisons": comparisons,
+        "base": [{"path": str(run.path), "radio": run.radio} for run in base],
+        "new": [{"path": str(run.path), "radio": run.radio} for run in new],
+        "procedures": procedures,
+        "kpis": kpis,
+        "differences": _differences(base, new, pairs),
+    }
+
+
+def as_verdict(comparison: dict[str, Any]) -> Verdict:
+    """What a comparison means for the exit status."""
+    verdicts: dict[str, Verdict] = {"regressed": "fail", "inconclusive": "inconclusive"}
+    return verdicts.get(comparison["verdict"], "pass")
+
+
+def _pair_up(base: Sequence[Run], new: Sequence[Run]) -> list[_Pair]:
+    every = [*base, *new]
+    has_csv = any(run.summary is None for run in every)
+    keys: dict[Key, Series] = {}
+    for run in [run for run in every if run.summary] or every:
+        keys |= {key: series for key, series in run.series.items() if not has_csv or nist.KPI in series.kpis}
+
+    def side(runs: Sequence[Run], key: Key) -> list[Series]:
+        if not has_csv:
+            return [run.series[key] for run in runs if key in run.series]
+        # A CSV names no point and holds one KPI, so it stands against every series that measured that KPI.
+        found = (run.series.get(key) if run.summary else next(iter(run.series.values())) for run in runs)
+        name = {"procedure": keys[key].procedure, "point": keys[key].point}
+        return [replace(s, kpis={nist.KPI: s.kpis[nist.KPI]}, **name) for s in found if s]  # type: ignore[arg-type]
+
+    return [_Pair(side(base, key), side(new, key)) for key in keys]
+
+
+def _samples(kpis: Iterable[Kpi]) -> list[Sample]:
+    """Runs with the same seed repeat the same trials, which is no new evidence."""
+    return list({kpi.sample.values.tobytes(): kpi.sample for kpi in kpis if len(kpi.sample)}.values())
+
+
+def _count_comparisons(pair: _Pair) -> int:
+    """Those that could raise a false alarm."""
+    if not pair.base or not pair.new:
+        return 0
+    count = int(any(series.spoiled for series in pair.base + pair.new))
+    for _, base, new in pair.kpis():
+        samples = _samples(base + new)
+        varies = len({float(value) for sample in samples for value in sample.ordered[[0, -1]]}) > 1
+        count += len(PERCENTS) * varies + any(sample.missed for sample in samples)
+    return count
+
+
+def _conclude(evidence: Sequence[Evidence]) -> Row:
+    verdict = min((finding for finding, _ in evidence), key=_SEVERITY.index)
+    return {"verdict": verdict, "reasons": [reason for _, reason in evidence if reason]}
+
+
+def _one_sided(base: Sequence[object], new: Sequence[object]) -> Row | None:
+    if not new:
+        return _conclude([("regressed", "vanished: the baseline has it and the new run does not")])
+    return None if base else {"verdict": "new", "reasons": ["not in the baseline"]}
+
+
+def _procedure_row(pair: _Pair, comparisons: int) -> Row:
+    before, after = _worst_of(pair.base), _worst_of(pair.new)
+    spoiled = [
+        (sum(s.spoiled for s in side), sum(s.spoiled + s.trials for s in side)) for side in (pair.base, pair.new)
+    ]
+    conclusion = _one_sided(pair.base, pair.new) or _conclude(
+        [_verdict_change(before, after), _count_change("spoiled", spoiled[0], spoiled[1], comparisons)]
+    )
+    return {
+        "name": pair.any.procedure,
+        "point": pair.any.point,
+        **conclusion,
+        "base": {"verdict": before, "spoiled": spoiled[0][0]} if pair.base else None,
+        "new": {"verdict": after, "spoiled": spoiled[1][0]} if pair.new else None,
+    }
+
+
+def _kpi_row(series: Series, name: str, base: list[Kpi], new: list[Kpi], tolerance: float, comparisons: int) -> Row:
+    sides = _samples(base), _samples(new)
+    missed = [(sum(sample.missed for sample in side), sum(map(len, side))) for side in sides]
+    changes = {p: measure_change(*sides, p, tolerance, comparisons) for p in PERCENTS if all(sides)}
+    evidence = [_verdict_change(_worst_of(base), _worst_of(new))]
+    if changes:
+        # Misses that come in bursts are fewer pieces of evidence than their number.
+        samples = [sample for side in sides for sample in side if not sample.independent]
+        burst = max((correlation_time(np.isinf(sample.values).astype(float)) for sample in samples), default=1)
+        evidence.append(_count_change("missed", missed[0], missed[1], comparisons, burst))
+        evidence += _percentile_evidence(changes)
+    elif any(sides):
+        evidence.append(("inconclusive", f"no trials in the {'new run' if sides[0] else 'baseline'}"))
+    counts = [
+        {"verdict": _worst_of(kpis), "n": n, "missed": count} if kpis else None
+        for kpis, (count, n) in zip((base, new), missed, strict=True)
+    ]
+    return {
+        "name": name,
+        "procedure": series.procedure,
+        "point": series.point,
+        **(_one_sided(base, new) or _conclude(evidence)),
+        "base": counts[0],
+        "new": counts[1],
+        **{f"p{percent}": asdict(changes[percent]) if changes else None for percent in PERCENTS},
+    }
+
+
+def _percentile_evidence(changes: Mapping[int, Change]) -> Iterator[Evidence]:
+    is_decided = any(change.verdict in ("regressed", "improved") for change in changes.values())
+    for percent, change in changes.items():
+        if change.verdict == "inconclusive":
+            # Few runs pin the 95th percentile to the tolerance. Its doubt is told, and the median has the last word.
+            decides = percent == 50 and not is_decided
+            yield "inconclusive" if decides else "unchanged", None if is_decided else _doubt(percent, change)
+        elif change.verdict == "unchanged":
+            yield "unchanged", None
+        elif change.change_ms is None:
+            yield change.verdict, f"p{percent} {'now' if change.new_ms is None else 'no longer'} falls on missed trials"
+        else:
+            yield (
+                change.verdict,
+                f"p{percent} moved by {ms(change.change_ms, '+')} ms ({span(change.interval_ms, '+')})",
+            )
+
+
+def _doubt(percent: int, change: Change) -> str:
+    if change.change_ms is None:
+        return f"p{percent} falls on a missed trial"
+    reach = "too few trials to tell"
+    if change.smallest_detectable_ms is not None:
+        reach = f"the smallest detectable change is {ms(change.smallest_detectable_ms)} ms"
+    if change.trials_needed is None:
+        return f"p{percent}: {reach}, and more trials would not bring that down to the tolerance"
+    return f"p{percent}: {reach}; about {change.trials_needed} trials a run are needed"
+
+
+def _worst_of(items: Iterable[Series | Kpi]) -> Verdict | None:
+    verdicts = [item.verdict for item in items if item.verdict]
+    return worst(verdicts) if verdicts else None
+
+
+def _verdict_change(before: Verdict | None, after: Verdict | None) -> Evidence:
+    if before is None or after is None:
+        return "unchanged", None
+    if before == after:
+        return ("inconclusive", "an error in both") if after == "error" else ("unchanged", None)
+    told = f"the verdict went from {before} to {after}"
+    if before in ("pass", "inconclusive") and after in (*_BAD, "skipped"):
+        return "regressed", told
+    if before in (*_BAD, "skipped") and after == "pass":
+        return "improved", told
+    # Between pass and inconclusive, only the number of trials may have changed. The figures decide.
+    return "unchanged" if {before, after} == {"pass", "inconclusive"} else "inconclusive", told
+
+
+def _count_change(
+    what: str, base: tuple[int, int], new: tuple[int, int], comparisons: int, burst: float = 1
+) -> Evidence:
+    """Each side is how many trials were hit, and of how many."""
+    if base[0] * new[1] == new[0] * base[1]:
+        return "unchanged", None
+    told = f"{what} trials went from {base[0]} of {base[1]} to {new[0]} of {new[1]}"
+    before, after = ((round(hit / burst), round(n / burst)) for hit, n in (base, new))
+    level = (1 - CONFIDENCE) / 2 / comparisons
+    if _chance_of_as_many(after, before) < level:
+        return "regressed", told
+    return "improved" if _chance_of_as_many(before, after) < level else "unchanged", told
+
+
+def _chance_of_as_many(one: tuple[int, int], other: tuple[int, int]) -> float:
+    """Fisher's exact test: the chance that `one` gets as many of the hits as it did, if both are alike."""
+
+    def ways(n: int, k: Any) -> Any:
+        return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
+
+    hits = one[0] + other[0]
+    own = np.arange(one[0], min(hits, one[1]) + 1)
+    return math.fsum(np.exp(ways(one[1], own) + ways(other[1], hits - own) - ways(one[1] + other[1], hits)))
+
+
+def _differences(base: Sequence[Run], new: Sequence[Run], pairs: Sequence[_Pair]) -> list[Row]:
+    facts = ([run.facts for run in side if run.summary] for side in (base, new))
+    rows = [{"what": name, "base": before, "new": after} for name, before, after in _differing(*facts)]
+    places: dict[tuple[str, str, str], list[str]] = {}
+    shared = [pair for pair in pairs if pair.base and pair.new]
+    for pair in shared:
+        for found in _differing(*([s.settings for s in side if s.settings] for side in (pair.base, pair.new))):
+            places.setdefault(found, []).append(series_label(pair.any.procedure, pair.any.point))
+    for (name, before, after), where in places.items():
+        at = "" if len(where) == len(shared) else f" in {where[0]}" if len(where) == 1 else f" in {len(where)} series"
+        rows.append({"what": name + at, "base": before, "new": after})
+    return rows
+
+
+def _differing(
+    base: Sequence[Mapping[str, Scalar]], new: Sequence[Mapping[str, Scalar]]
+) -> Iterator[tuple[str, str, str]]:
+    for name in {name: None for values in (*base, *new) for name in values} if base and new else ():
+        before, after = (", ".join({str(own.get(name, "-")): None for own in side}) for side in (base, new))
+        if before != after:
+            yield name, before, after

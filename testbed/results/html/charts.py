@@ -1,0 +1,144 @@
+"""The report's plots. Each has a bounded number of marks, however many trials there are."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from markupsafe import Markup
+
+from testbed.measure.statistics import Sample
+from testbed.results.html.svg import Scale, element, line, picture, polyline, text
+from testbed.results.summary import percent_of
+
+COLOURS = 8
+STRIP_WIDTH = 300
+
+_WIDTH, _HEIGHT = 540, 220
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, _WIDTH - 14, 22, _HEIGHT - 36
+_MOST_MARKS = 200
+_STRIP_HEIGHT, _STRIP_BINS = 26, 100
+
+
+class Mark(NamedTuple):
+    x: float
+    y: float | None
+    """None where there is no figure, because trials were missed."""
+    interval: Sequence[float | None] = (None, None)
+    note: str = ""
+    alarming: bool = False
+
+
+def value_scale(samples: Sequence[Sample], limits: Mapping[str, float], start: float, end: float) -> Scale:
+    """Holds every trial and every limit."""
+    heard = [sample.ordered[: len(sample) - sample.missed] for sample in samples]
+    extremes = [float(value) for values in heard if len(values) for value in (values[0], values[-1])]
+    return Scale.around([*extremes, *limits.values()], start, end, from_zero=bool(limits))
+
+
+def cumulative(samples: Sequence[Sample], limits: Mapping[str, float]) -> Markup:
+    """The share of trials at or under each time. A curve ends short of 100 % by the share that was missed."""
+    x, y = value_scale(samples, limits, _LEFT, _RIGHT), Scale(0, 100, _BOTTOM, _TOP)
+    parts = _axes(x, y, "ms", "% of trials at or under", y_ticks=[0, 25, 50, 75, 100])
+    for name, limit in limits.items():
+        corner = x(limit), y(percent_of(name))
+        parts.append(polyline([(corner[0], _BOTTOM), corner, (_RIGHT, corner[1])], "limit"))
+        parts.append(text(corner[0] - 5, corner[1] + 14, f"{name.removesuffix('_ms')} limit", "end limit-text"))
+    for index, sample in enumerate(samples):
+        if heard := len(sample) - sample.missed:
+            steps = [(x(sample.ordered[0]), y(0))]
+            for rank in np.unique(np.linspace(1, heard, _MOST_MARKS).round().astype(int)):
+                at = x(sample.ordered[rank - 1])
+                steps += (at, steps[-1][1]), (at, y(100 * rank / len(sample)))
+            parts.append(polyline([*steps, (_RIGHT, steps[-1][1])], f"curve c{index}"))
+    return picture(_WIDTH, _HEIGHT, "Cumulative distribution", parts)
+
+
+def by_trial(samples: Sequence[Sample]) -> Markup:
+    """Values in the order in which they were taken, which shows drift. A long series gets a bar for each stretch."""
+    x = Scale(0, max(map(len, samples)) + 1, _LEFT, _RIGHT)
+    y = value_scale(samples, {}, _BOTTOM, _TOP + 10)
+    parts = _axes(x, y, "trial", "ms", [tick for tick in x.ticks() if tick.is_integer()])
+    for index, sample in enumerate(samples):
+        bars, crosses, done = [], [], 0
+        for stretch in np.array_split(sample.values, min(len(sample), _MOST_MARKS)) if len(sample) else ():
+            at, heard = x(done + (len(stretch) + 1) / 2), stretch[np.isfinite(stretch)]
+            done += len(stretch)
+            if len(heard):
+                bars.append(f"M{at:.1f} {y(heard.min()):.1f}V{y(heard.max()) - 0.1:.1f}")
+            if len(heard) < len(stretch):
+                crosses.append(_cross(at, _TOP))
+        parts.append(element("path", d="".join(bars), kind=f"dots c{index}"))
+        parts.append(element("path", d="".join(crosses), kind=f"curve c{index}"))
+    if any(sample.missed for sample in samples):
+        parts.append(text(_RIGHT, _TOP - 10, "× missed", "end"))
+    return picture(_WIDTH, _HEIGHT, "Values by trial", parts)
+
+
+def strip(sample: Sample, x: Scale, limits: Mapping[str, float], colour: int) -> Markup:
+    """A histogram that fits a table's row. The rows of a table share the scale."""
+    counts, edges = np.histogram(sample.ordered[: len(sample) - sample.missed], _STRIP_BINS, (x.low, x.high))
+    base, tallest = _STRIP_HEIGHT - 2, max(counts.max(), 1)
+    bars = (
+        f"M{x(edge):.0f} {base}h3v-{max(2, (base - 2) * count / tallest):.0f}h-3z"
+        for edge, count in zip(edges, counts, strict=False)
+        if count
+    )
+    parts = [line(x.start, base, x.end, base, "grid"), element("path", d="".join(bars), kind=f"fill c{colour}")]
+    parts += (line(x(limit), 0, x(limit), _STRIP_HEIGHT, "limit") for limit in limits.values())
+    return picture(STRIP_WIDTH, _STRIP_HEIGHT, "Histogram", parts, "strip")
+
+
+def strip_axis(x: Scale) -> Markup:
+    ticks = (text(min(x(tick), STRIP_WIDTH - 14), 11, f"{tick:g}") for tick in x.ticks(5))
+    return picture(STRIP_WIDTH, 14, "Milliseconds", ticks, "strip")
+
+
+def curves(
+    marks: Sequence[Sequence[Mark]], x_title: str, y_title: str, limit: float | None, x_names: Sequence[str] = ()
+) -> Markup:
+    """Figures with their intervals along a setting or, given `x_names`, along a row of runs."""
+    every = [mark for curve in marks for mark in curve]
+    x = Scale.around((mark.x for mark in every), _LEFT, _RIGHT)
+    figures = [value for mark in every for value in (mark.y, *mark.interval) if value is not None]
+    y = Scale.around([*figures, *([] if limit is None else [limit])], _BOTTOM, _TOP + 10, from_zero=not x_names)
+    parts = _axes(x, y, x_title, y_title, [] if x_names else None)
+    every_nth = math.ceil(len(x_names) / 6) or 1
+    parts += (text(x(at), _BOTTOM + 15, name) for at, name in list(enumerate(x_names))[::every_nth])
+    if limit is not None:
+        parts += line(_LEFT, y(limit), _RIGHT, y(limit), "limit"), text(_LEFT + 5, y(limit) - 4, "limit", "limit-text")
+    for index, curve in enumerate(marks):
+        colour = f"c{index % COLOURS}"
+        parts.append(polyline(((x(m.x), y(m.y)) for m in curve if m.y is not None), f"curve {colour}"))
+        for mark in curve:
+            at, (low, high), tip = x(mark.x), mark.interval, element("title", mark.note)
+            if mark.y is None:
+                parts.append(element("path", tip, d=_cross(at, _TOP), kind=f"curve {colour}"))
+                continue
+            if low is not None and high is not None:
+                parts.append(line(at, y(low), at, y(high), f"whisker {colour}"))
+            kind = "fill alarm" if mark.alarming else f"fill {colour}"
+            parts.append(element("circle", tip, cx=at, cy=y(mark.y), r=4.5 if mark.alarming else 3, kind=kind))
+    if any(mark.y is None for mark in every):
+        parts.append(text(_RIGHT, _TOP - 10, "× falls on a missed trial", "end"))
+    return picture(_WIDTH, _HEIGHT, f"{y_title} by {x_title}", parts)
+
+
+def _cross(x: float, y: float) -> str:
+    return f"M{x - 3:.1f} {y - 3}l6 6m0 -6l-6 6"
+
+
+def _axes(
+    x: Scale,
+    y: Scale,
+    x_title: str,
+    y_title: str,
+    x_ticks: Sequence[float] | None = None,
+    y_ticks: Sequence[float] | None = None,
+) -> list[Markup]:
+    parts = [text((_LEFT + _RIGHT) / 2, _HEIGHT - 4, x_title), text(4, 11, y_title, "start")]
+    for tick in y_ticks or y.ticks(4):
+        parts += line(_LEFT, y(tick), _RIGHT, y(tick), "grid"), text(_LEFT - 6, y(tick) + 4, f"{tick:g}", "end")
+    for tick in x.ticks() if x_ticks is None else x_ticks:
+        parts += line(x(tick), _BOTTOM, x(tick), _BOTTOM + 4, "axis"), text(x(tick), _BOTTOM + 15, f"{tick:g}")
+    return [*parts, line(_LEFT, _BOTTOM, _RIGHT, _BOTTOM, "axis")]

@@ -1,0 +1,63 @@
+"""`junit.xml`: a test case for each procedure and each KPI at each point, as Jenkins and GitLab read it."""
+
+from collections.abc import Sequence
+from typing import Any
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+from testbed.record.trial import Point
+from testbed.results.wording import failure_lines, ms, printable, series_label
+
+_TAGS = {"fail": "failure", "regressed": "failure", "error": "error", "skipped": "skipped", "inconclusive": "skipped"}
+_COUNTED = {"failures": "failure", "errors": "error", "skipped": "skipped"}
+
+
+def junit_xml(summary: dict[str, Any], comparison: dict[str, Any] | None = None) -> str:
+    root = Element("testsuites", name=printable(summary["campaign"]))
+    suite = _suite(root, summary, summary["campaign"])
+    for row in summary["procedures"]:
+        lines = [f"{label}: {words}" for label, words in failure_lines(row)]
+        _case(suite, row["name"], row["name"], row["point"], row["verdict"], lines, row["bench_seconds"])
+    for row in summary["kpis"]:
+        lines = [line for line in (row["reason"], row["note"]) if line]
+        case = _case(suite, row["procedure"], row["name"], row["point"], row["verdict"], lines)
+        figures = " ".join(f"{key}={ms(row[key])}" for key in ("p50_ms", "p95_ms", "p99_ms"))
+        counts = " ".join(f"{key}={row[key]}" for key in ("n", "missed", "spoiled"))
+        SubElement(case, "system-out").text = f"{figures} {counts} radio={summary['bench']['radio']}"
+    if comparison:
+        suite = _suite(root, summary, f"{summary['campaign']}-baseline")
+        for row in comparison["procedures"] + comparison["kpis"]:
+            procedure = row.get("procedure", row["name"])
+            _case(suite, procedure, row["name"], row["point"], row["verdict"], row["reasons"])
+    for element in (*root, root):
+        cases = list(element.iter("testcase"))
+        element.set("tests", str(len(cases)))
+        element.set("time", f"{sum(float(case.attrib['time']) for case in cases):.3f}")
+        for attribute, tag in _COUNTED.items():
+            element.set(attribute, str(len(list(element.iter(tag)))))
+    indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, encoding="unicode")}\n'
+
+
+def _suite(root: Element, summary: dict[str, Any], name: str) -> Element:
+    suite = SubElement(root, "testsuite", name=printable(name))
+    if summary["started"]:
+        suite.set("timestamp", summary["started"][:19])  # the schema allows no offset from UTC
+    properties = SubElement(suite, "properties")
+    for key, value in {**summary["bench"], "seed": summary["seed"]}.items():
+        SubElement(properties, "property", name=key, value=printable(str(value)))
+    return suite
+
+
+def _case(
+    suite: Element, procedure: str, name: str, point: Point, verdict: str, lines: Sequence[str], seconds: float = 0
+) -> Element:
+    classname, label = printable(f"{suite.get('name')}.{procedure}"), printable(series_label(name, point))
+    case = SubElement(suite, "testcase", classname=classname, name=label, time=f"{seconds:.3f}")
+    if tag := _TAGS.get(verdict):
+        message = printable("; ".join(lines))
+        # JUnit has no word for inconclusive, and it must not read as a pass.
+        outcome = SubElement(case, tag, message=f"inconclusive: {message}" if verdict == "inconclusive" else message)
+        if tag != "skipped":
+            outcome.set("type", verdict)
+            outcome.text = printable("\n".join(lines))
+    return case

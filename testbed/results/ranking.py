@@ -1,0 +1,184 @@
+"""What a sweep shows, in plain words: which point is best, what each setting costs, and where broadcast wins."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+
+from testbed.measure.statistics import Sample
+from testbed.record.trial import Point
+from testbed.results.change import Change, measure_change
+from testbed.results.summary import Row
+from testbed.results.tally import Tally
+from testbed.results.wording import KPI_TITLES, ms, short_label, span
+
+RESOURCES = "speech_prbs"
+_MOST_EFFECTS = 60
+_MOST_NAMED = 4
+_FEWEST_ON_A_CURVE = 3
+
+
+@dataclass
+class Result:
+    """One KPI at one point."""
+
+    row: Row
+    tally: Tally
+
+    @cached_property
+    def sample(self) -> Sample:
+        return self.tally.sample(self.row["name"])
+
+    @property
+    def point(self) -> Point:
+        return self.tally.info.point
+
+    @property
+    def label(self) -> str:
+        return short_label(self.point)
+
+    @property
+    def resources(self) -> float | None:
+        return self.tally.mean_readings().get(RESOURCES)
+
+    @property
+    def is_sound(self) -> bool:
+        return self.row["p50_ms"] is not None and self.row["verdict"] not in ("fail", "error")
+
+
+@dataclass(frozen=True)
+class Effect:
+    """Two points that differ in one setting."""
+
+    setting: str
+    base: Result
+    new: Result
+    change: Change
+
+    @property
+    def others(self) -> Point:
+        return {name: value for name, value in self.new.point.items() if name != self.setting}
+
+    @property
+    def sentence(self) -> str:
+        change = self.change
+        if change.change_ms is None:
+            outcomes = {"regressed": "stops working", "improved": "starts working", "unchanged": "works in neither"}
+            return outcomes.get(change.verdict, "too many missed trials to tell")
+        size = f"{ms(abs(change.change_ms))} ms"
+        words = {"regressed": f"{size} slower", "improved": f"{size} faster", "unchanged": "no real difference"}
+        return words.get(change.verdict, "cannot be told apart")
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Points that lie along one numeric setting. Each curve is in the order of that setting."""
+
+    setting: str
+    curves: dict[str, list[Result]]
+
+
+def rank(results: Sequence[Result]) -> list[tuple[int | None, Result]]:
+    """By median. Points that cannot be told from the best of their group share its place; failed ones have none."""
+    sound = sorted((result for result in results if result.is_sound), key=lambda result: result.row["p50_ms"])
+    ranked: list[tuple[int | None, Result]] = []
+    place = 1
+    for index, result in enumerate(sound):
+        if index and _median_change(sound[place - 1], result, len(sound) - 1).verdict == "regressed":
+            place = index + 1
+        ranked.append((place, result))
+    return ranked + [(None, result) for result in results if not result.is_sound]
+
+
+def ranking_in_words(ranked: Sequence[tuple[int | None, Result]]) -> list[str]:
+    placed = [(place, result) for place, result in ranked if place]
+    sentences = []
+    if len(ranked) > 1 and placed:
+        best, (last_place, last) = placed[0][1], placed[-1]
+        figure = f"a median of {ms(best.row['p50_ms'])} ms ({span(best.row['p50_interval_ms'])})"
+        level = [result for place, result in placed[1:] if place == 1]
+        if last_place == 1 and level:
+            sentences.append(f"No point is clearly ahead. The lowest is {_names([best])}, with {figure}.")
+        else:
+            sentences.append(f"Best is {_names([best])}, with {figure}.")
+            sentences += [f"Level with it: {_names(level)}."] if level else []
+        if last_place != 1:
+            change = _median_change(best, last, 1)
+            behind = f"{ms(change.change_ms)} ms behind ({span(change.interval_ms)})"
+            sentences.append(f"Last is {_names([last])}, {behind}.")
+    if len(ranked) > 1 and (failed := [result for _, result in ranked if result.row["verdict"] == "fail"]):
+        sentences.append(f"Failed, and so not ranked: {_names(failed)}.")
+    return sentences
+
+
+def effects(results: Sequence[Result]) -> list[Effect]:
+    """Each point against the first one that differs from it in just one swept setting, for each such setting."""
+    firsts: dict[tuple[str, str], Result] = {}
+    pairs = []
+    for result in (result for result in results if len(result.sample)):
+        for setting in result.point:
+            rest = {name: value for name, value in result.point.items() if name != setting}
+            base = firsts.setdefault((setting, repr(rest)), result)
+            if base is not result and setting != "listeners":
+                pairs.append((setting, base, result))
+    pairs = pairs[:_MOST_EFFECTS]
+    return [Effect(setting, base, new, _median_change(base, new, len(pairs))) for setting, base, new in pairs]
+
+
+def sweeps(results: Sequence[Result]) -> Iterator[Sweep]:
+    found: dict[tuple[str, object], dict[str, list[Result]]] = {}
+    for result in (result for result in results if len(result.sample)):
+        for setting, value in result.point.items():
+            # A QCI is a name that happens to be a number.
+            if isinstance(value, int | float) and not isinstance(value, bool) and not setting.endswith("qci"):
+                rest = {k: v for k, v in result.point.items() if k not in (setting, "configuration")}
+                curves = found.setdefault((setting, result.point.get("configuration")), {})
+                curves.setdefault(short_label(rest), []).append(result)
+    for (setting, _), curves in found.items():
+        long = {name: curve for name, curve in curves.items() if len(curve) >= _FEWEST_ON_A_CURVE}
+        if long:
+            order = {name: sorted(curve, key=lambda r: position(r, setting)) for name, curve in long.items()}
+            yield Sweep(setting, order)
+
+
+def position(result: Result, setting: str) -> float:
+    return float(result.point[setting] or 0)
+
+
+def crossover_in_words(sweep: Sweep) -> list[str]:
+    """For a sweep of listeners by both deliveries: from how many on broadcast is the better one."""
+    sentences = []
+    for one, other in combinations(sweep.curves.values(), 2) if sweep.setting == "listeners" else ():
+        unicast, broadcast = (one, other) if one[0].point.get("delivery") == "unicast" else (other, one)
+        pairs = [(u, b) for u in unicast for b in broadcast if b.point == {**u.point, "delivery": "broadcast"}]
+        if not pairs:
+            continue
+        kpi = KPI_TITLES[pairs[0][0].row["name"]].lower()
+        if all(u.resources and b.resources for u, b in pairs):
+            cheaper = [(b.resources or 0) < (u.resources or 0) for u, b in pairs]
+            sentences.append(f"Broadcast takes fewer resource blocks {_from_where(pairs, cheaper)}.")
+        faster = [
+            _median_change(u, b, len(pairs)).verdict == "improved" or (u.row["verdict"] == "fail" and b.is_sound)
+            for u, b in pairs
+        ]
+        sentences.append(f"On {kpi}, broadcast wins {_from_where(pairs, faster)}.")
+    return sentences
+
+
+def _from_where(pairs: Sequence[tuple[Result, Result]], wins: Sequence[bool]) -> str:
+    counts = [unicast.point["listeners"] for unicast, _ in pairs]
+    first = max((index + 1 for index, won in enumerate(wins) if not won), default=0)
+    if first == len(wins):
+        return f"at no count from which it stays ahead, up to {counts[-1]} listeners"
+    if first == 0:
+        return f"at every count tried, from {counts[0]} on"
+    return f"from {counts[first]} listeners on; the crossover lies between {counts[first - 1]} and {counts[first]}"
+
+
+def _median_change(base: Result, new: Result, comparisons: int) -> Change:
+    return measure_change([base.sample], [new.sample], 50, comparisons=comparisons)
+
+
+def _names(results: Sequence[Result]) -> str:
+    more = f" and {len(results) - _MOST_NAMED} more" if len(results) > _MOST_NAMED else ""
+    return ", ".join(f"“{result.label}”" for result in results[:_MOST_NAMED]) + more
