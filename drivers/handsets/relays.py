@@ -2,12 +2,15 @@
 
 import asyncio
 import errno
+import os
 import subprocess
 import termios
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Protocol
 
+from testbed.bench.checks import Finding, require
 from testbed.record.errors import BenchError, EquipmentLost
 
 if TYPE_CHECKING:
@@ -136,20 +139,25 @@ class NistBoard:
             raise EquipmentLost(f"lost the PTT board on {self._device}: {error}") from None
 
 
+def port_finding(device: str) -> Finding:
+    if not find_spec("serial"):
+        return Finding("problem", "a PTT relay needs pyserial", "pip install 'mcptt-testbed[handsets]'")
+    if not os.path.exists(device):
+        return Finding("problem", f"{device} does not exist", "plug the relay in; /dev/serial/by-id lists the ports")
+    if not os.access(device, os.R_OK | os.W_OK):
+        return Finding("problem", f"{device} cannot be opened", "join the group that owns it, usually dialout")
+    return Finding("ok", f"the PTT relay's port {device} is there")
+
+
 def _open_port(device: str) -> "Serial":
-    try:
-        from serial import Serial
-    except ImportError:
-        raise BenchError("a PTT relay needs pyserial: pip install 'mcptt-testbed[handsets]'") from None
+    require([port_finding(device)])
+    from serial import Serial
+
     port = Serial(timeout=_REPLY_SECONDS, write_timeout=_REPLY_SECONDS, exclusive=True)
     port.port, port.rts = device, False
     try:
         port.open()
     except OSError as error:
-        why = {
-            errno.ENOENT: "it does not exist; is it plugged in?",
-            errno.EACCES: "permission denied; join the group that owns it, usually dialout",
-            errno.EAGAIN: "another run is using it",
-        }
-        raise BenchError(f"cannot open {device}: {why.get(error.errno or 0, error)}") from None
+        why = "another run is using it" if error.errno == errno.EAGAIN else error
+        raise BenchError(f"cannot open {device}: {why}") from None
     return port

@@ -4,14 +4,18 @@ from contextlib import AsyncExitStack
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from testbed.bench.bench import Bench
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Node
+from testbed.record.errors import BenchError
 from testbed.record.observation import Event
 from testbed.record.trial import Scalar
 
-from .relays import NistBoard, RtsLine, Switch
+from .network import band_problem, check_subscriber
+from .portaudio import find_device
+from .relays import NistBoard, RtsLine, Switch, port_finding
 from .shared import share
 from .wiring import CardOptions, PttOptions, Wiring, conflicts
 
@@ -23,7 +27,7 @@ if TYPE_CHECKING:
 class WiredHandset(Driver):
     """Offers whatever its cables allow. The card and the relay are on the orchestrator's machine."""
 
-    role, after = "ue", ("network", "epc", "enb", "modem", "sip-core", "server")
+    role, after = "ue", ("network", "epc", "enb", "sip-core", "server")
     Options: ClassVar[type[Model]] = Wiring
 
     def __init__(self, node: Node, bench: Bench) -> None:
@@ -34,6 +38,9 @@ class WiredHandset(Driver):
     def check(self, settings: Settings) -> None:
         for conflict in conflicts(self._all_wiring()):
             raise Unsupported(conflict)
+        check_subscriber(self)
+        if problem := band_problem(self, self.options.bands):
+            raise Unsupported(problem)
         listens = self is not self.bench.with_role(self.role)[0]
         if settings.delivery == "broadcast" and listens and not self.options.mbms:
             why = f"{self.node.name} needs MBMS middleware to listen by broadcast; give it `mbms: true` if it has any"
@@ -44,6 +51,23 @@ class WiredHandset(Driver):
 
     async def versions(self) -> dict[str, str]:
         return self._versions
+
+    async def doctor(self) -> list[Finding]:
+        """Opens no serial port: that alone can key a handset for a moment."""
+        wiring: Wiring = self.options
+        findings = []
+        if wiring.card:
+            try:
+                device = find_device(wiring.card.device, *self._channels(wiring.card))
+                findings.append(Finding("ok", f"the sound card is {device['name']!r}"))
+            except BenchError as error:
+                findings.append(Finding("problem", str(error), "`python -m sounddevice` lists the cards"))
+        if wiring.ptt and wiring.ptt.by != "adb":
+            findings.append(port_finding(wiring.ptt.device))
+            if not wiring.ptt.sense:
+                remedy = "wire the contact to an input of the card, and name that as ptt.sense"
+                findings.append(Finding("warning", "access times will include the relay's own delay", remedy))
+        return findings
 
     async def start(self) -> None:
         wiring: Wiring = self.options
@@ -100,6 +124,8 @@ class WiredHandset(Driver):
 
 
 class SealedHandset(WiredHandset):
+    """Any handset, worked by a PTT relay and a sound card."""
+
     def check(self, settings: Settings) -> None:
         if not self.options.card:
             raise Unsupported("a sealed handset needs `card` and `speaker`")

@@ -60,6 +60,8 @@ class Wiring(Model):
     ptt: PttOptions | None = None
     permit_tone: Tone | None = None
     deny_tone: Tone | None = None
+    bands: list[int] = []
+    """The LTE bands that it supports, if the cell's is to be checked against them."""
     mbms: bool = False
     """It has MBMS middleware, and so can listen by broadcast."""
 

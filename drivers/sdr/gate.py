@@ -11,7 +11,7 @@ from .options import SdrOptions
 # Options of srsenb and srsue that change which radio transmits, where, how wide or how strongly.
 _GUARDED = re.compile(
     r"\b(device_(name|args)|tx_gain|(dl|ul)_(earfcn|freq)|freq_offset|srate|n_prb|nof_(antennas|carriers|ports)"
-    r"|force_ul_amplitude|enb_files|nr_cell_list|rat\.nr)\b|\bcell_list$",
+    r"|force_ul_amplitude|enb_files|nr_cell_list|rat\.nr)\b|\bcell_list\b(?!\.0\.)",
     re.IGNORECASE,
 )
 

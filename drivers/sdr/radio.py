@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from testbed.bench import checks
+from testbed.bench.checks import Finding
 from testbed.bench.clock import sleep_until
 from testbed.bench.driver import Driver, Unsupported
 from testbed.record.errors import BenchError, EquipmentLost
@@ -14,6 +16,7 @@ from testbed.record.errors import BenchError, EquipmentLost
 from .backends import BACKENDS, Device, device_arguments, list_command, parse_devices
 from .gate import permitted_carrier
 from .options import SdrOptions
+from .tuning import real_time_findings
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -45,6 +48,7 @@ class Radio:
         self._driver = driver
         self._options = options
         self._title = f"radio {options.serial} of node {driver.node.name}"
+        self._lock_name = f"sdr-{options.serial.lower()}"
         self._device: Device = {}
         self._lock: Lock | None = None
         self._reports: deque[tuple[float, tuple[int, ...]]] = deque(maxlen=10_000)
@@ -70,9 +74,16 @@ class Radio:
         product = self._device.get(BACKENDS[self._options.backend].product_key, self._options.backend)
         return {"radio": f"{product}, serial {self._options.serial}"} if self._device else {}
 
+    async def doctor(self, host: "Host") -> list[Finding]:
+        backend = BACKENDS[self._options.backend]
+        findings = [await checks.program(host, backend.lister[0], f"install Debian's {backend.package}")]
+        if findings[0].level == "ok":
+            findings.append(await self._presence(host))
+        return [*findings, *await real_time_findings(host)]
+
     async def acquire(self, host: "Host") -> None:
         """Lock the radio, and wait a bounded time for it to be there: one that dropped off USB often returns."""
-        self._lock = await host.lock(f"sdr-{self._options.serial.lower()}")
+        self._lock = await host.lock(self._lock_name)
         loop = asyncio.get_running_loop()
         deadline = loop.time() + self._options.find_s
         while problem := await self._probe(host):
@@ -107,6 +118,19 @@ class Radio:
         totals = zip(("overflow", "underflow", "late"), map(sum, zip(*reports, strict=True)), strict=False)
         found = ", ".join(f"{count} {kind}" for kind, count in totals if count)
         return [f"{self._title} reported lost samples: {found}"] if found else []
+
+    async def _presence(self, host: "Host") -> Finding:
+        if holder := await host.machine.locks.holder(self._lock_name):
+            return Finding("problem", f"{self._title} is held by {holder}", "wait for that run to end")
+        try:
+            problem = await self._probe(host)
+        except BenchError as error:
+            problem = str(error)
+        if problem:
+            return Finding(
+                "problem", problem, "check the node's sdr keys, the radio's cable and power, and its udev rule"
+            )
+        return Finding("ok", f"{self.versions()['radio']} is on host {host.name}")
 
     async def _probe(self, host: "Host") -> str | None:
         """Says why not, if the radio is not there. Raises BenchError where trying again cannot help."""
