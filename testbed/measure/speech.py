@@ -6,7 +6,9 @@ from math import gcd
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy import fft
 
 from testbed.record.audio import FRAME_SECONDS, SPEECH_RATE
 from testbed.record.errors import BadInput
@@ -14,6 +16,13 @@ from testbed.record.errors import BadInput
 Samples = NDArray[np.float32]
 
 SHIPPED_CLIPS = sorted((Path(__file__).parent / "clips").glob("*.wav"))
+
+LOWEST_RATE, HIGHEST_RATE = 8000, 384_000
+SHORTEST_SPEECH_SECONDS = 0.5
+LONGEST_CLIP_SECONDS = 60
+LONGEST_RECORDING_SECONDS = 300
+_SILENCE_DBFS = -70
+_READ_BLOCK = 1 << 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,29 +48,86 @@ def from_pcm(pcm: bytes) -> Samples:
     return np.frombuffer(pcm, np.int16).astype(np.float32) / np.float32(32768)
 
 
-def resample(samples: Samples, rate: int, new_rate: int) -> Samples:
-    if rate == new_rate:
+def to_pcm(samples: Samples) -> bytes:
+    return np.clip(np.round(samples * 32768), -32768, 32767).astype(np.int16).tobytes()
+
+
+def resample(samples: Samples, rate: int, new_rate: int, response: dict[int, float] | None = None) -> Samples:
+    """Adds no delay. `response` filters on the way: gains at rising frequencies, joined by straight lines."""
+    if rate == new_rate and not response:
         return samples
-    from scipy.signal import resample_poly
-
     common = gcd(rate, new_rate)
-    return np.asarray(resample_poly(samples, new_rate // common, rate // common), np.float32)
+    down, up = rate // common, new_rate // common
+    # Overlapping blocks, since many short transforms at once are several times faster than one long one.
+    margin = 1 << (common // 125).bit_length()  # 8 ms at least, in units of `down` samples in and `up` out
+    hop = 14 * margin * down
+    padded = excerpt(samples, -margin * down, (len(samples) // hop + 1) * hop + 2 * margin * down)
+    spectra = fft.rfft(sliding_window_view(padded, 16 * margin * down)[::hop])[:, : 8 * margin * up + 1]
+    edge = min(rate, new_rate) // 2
+    response = response or {edge * 9 // 10: 1, edge: 0}
+    hertz = np.arange(spectra.shape[1]) * (common / (16 * margin))
+    spectra *= (np.interp(hertz, list(response), list(response.values())) * (up / down)).astype(np.float32)
+    blocks = fft.irfft(spectra, 16 * margin * up)[:, margin * up : -margin * up]
+    return np.asarray(blocks.ravel()[: len(samples) * up // down])
 
 
-def read_wav(path: Path) -> tuple[Samples, int]:
+def levels(samples: Samples, size: int) -> Samples:
+    """The root mean square of each whole block of this many samples."""
+    blocks = samples[: len(samples) // size * size].reshape(-1, size)
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", blocks, blocks) / size), np.float32)
+
+
+def excerpt(samples: Samples, start: int, size: int) -> Samples:
+    """A slice that may reach past either end, where it is silent."""
+    part = np.zeros((size, *samples.shape[1:]), np.float32)
+    first, last = max(start, 0), min(start + size, len(samples))
+    if first < last:
+        part[first - start : last - start] = samples[first:last]
+    return part
+
+
+def read_wav(path: Path, longest_seconds: float = LONGEST_RECORDING_SECONDS) -> tuple[Samples, int]:
     """Mono samples and their rate."""
     import soundfile
 
     try:
-        with path.open("rb") as file:
-            channels, rate = soundfile.read(file, dtype="float32", always_2d=True)
+        if path.exists() and not path.is_file():
+            raise BadInput(f"{path}: not a file")
+        if not path.stat().st_size:
+            raise BadInput(f"{path}: the file is empty")
+        with path.open("rb") as file, soundfile.SoundFile(file.fileno(), closefd=False) as sound:
+            rate, seconds = sound.samplerate, sound.frames / sound.samplerate
+            if not LOWEST_RATE <= rate <= HIGHEST_RATE:
+                raise BadInput(f"{path}: its rate is {rate} Hz; it must be from {LOWEST_RATE} to {HIGHEST_RATE} Hz")
+            if seconds > longest_seconds:
+                raise BadInput(f"{path}: too long: it lasts {seconds:.1f} s, and the limit is {longest_seconds:g} s")
+            blocks = sound.blocks(_READ_BLOCK, frames=sound.frames, dtype="float32", always_2d=True)
+            pairs = [np.stack([block.mean(axis=1), block[:, 0]]) for block in blocks]
     except OSError as error:
         raise BadInput(f"{path}: {error.strerror}") from None
     except soundfile.LibsndfileError as error:
-        raise BadInput(f"{path}: not a WAV file that can be read ({error.error_string})") from None
-    return channels.mean(axis=1), rate
+        raise BadInput(f"{path}: not an audio file that can be read ({error.error_string.rstrip('.')})") from None
+    if not pairs:
+        raise BadInput(f"{path}: the file is empty: it has a header but no samples")
+    mix, first = np.concatenate(pairs, axis=1)
+    if not np.isfinite(mix).all():
+        raise BadInput(f"{path}: some of its samples are not numbers")
+    # The two legs of a balanced line, recorded as stereo, cancel in a mix.
+    samples = mix if np.abs(mix).max() * 2 * sound.channels >= np.abs(first).max() else first
+    return samples / max(np.abs(samples).max(), np.float32(1)), rate  # floating-point files may exceed full scale
+
+
+def read_speech(path: Path, longest_seconds: float = LONGEST_RECORDING_SECONDS) -> tuple[Samples, int]:
+    """As `read_wav`, for a file that must hold enough sound to be found again in a recording."""
+    samples, rate = read_wav(path, longest_seconds)
+    if np.ptp(samples) / 2 < 10 ** (_SILENCE_DBFS / 20):
+        raise BadInput(f"{path}: it is silent (its peak is under {_SILENCE_DBFS} dBFS)")
+    loudness = levels(samples - samples.mean(), round(rate * FRAME_SECONDS))
+    seconds = np.count_nonzero(loudness > 0.02 * loudness.max(initial=0)) * FRAME_SECONDS
+    if seconds < SHORTEST_SPEECH_SECONDS:
+        raise BadInput(f"{path}: too short: it has {seconds:.2f} s of sound, and {SHORTEST_SPEECH_SECONDS} s is needed")
+    return samples, rate
 
 
 def load_clip(path: Path) -> Clip:
-    samples = resample(*read_wav(path), SPEECH_RATE)
-    return Clip(path.stem, np.clip(np.round(samples * 32768), -32768, 32767).astype(np.int16).tobytes())
+    return Clip(path.stem, to_pcm(resample(*read_speech(path, LONGEST_CLIP_SECONDS), SPEECH_RATE)))
