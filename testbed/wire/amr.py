@@ -9,6 +9,8 @@ from testbed.record.errors import WireError
 
 SPEECH_BITS = {0: 132, 1: 177, 2: 253, 3: 285, 4: 317, 5: 365, 6: 397, 7: 461, 8: 477, 9: 40, 14: 0, 15: 0}
 LOST_FRAME = b"\x74"
+MAX_FRAMES = 50
+"""In one packet: a second of speech."""
 _NO_MODE_REQUEST = 15
 
 
@@ -43,6 +45,8 @@ def unpack_frames(payload: bytes, octet_align: bool) -> list[bytes]:
 
     entries = [take(6 + entry_pad) >> entry_pad]
     while entries[-1] & 0x20:
+        if len(entries) == MAX_FRAMES:
+            raise WireError(f"AMR-WB payload has more than {MAX_FRAMES} frames")
         entries.append(take(6 + entry_pad) >> entry_pad)
     frames = []
     for entry in entries:

@@ -1,5 +1,6 @@
 """The XML bodies of MCPTT's SIP messages (TS 24.379), with the few extensions that the drafts need."""
 
+import re
 from dataclasses import dataclass
 from xml.etree.ElementTree import Element, ParseError, SubElement, tostring
 
@@ -16,6 +17,7 @@ RLMI = "application/rlmi+xml"
 RESOURCE_LISTS = "application/resource-lists+xml"
 PROGRESS = "application/xml"
 
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _OURS = "urn:example:mcptt-testbed:1"
 _USAGE = "urn:3gpp:ns:mcpttMbmsUsage:1.0"
 
@@ -27,7 +29,10 @@ def _add(parent: Element, tag: str, text: str | None = None, **attributes: str) 
 
 
 def _part(kind: str, root: Element) -> Part:
-    return Part(kind, tostring(root, encoding="unicode").encode())
+    text = tostring(root, encoding="unicode")
+    if found := _NOT_XML.search(text):
+        raise WireError(f"XML cannot hold the character {found[0]!r}")
+    return Part(kind, text.replace("\r", "&#13;").encode())  # a reader would turn a bare one into a line feed
 
 
 def _parse(content: bytes) -> Element:

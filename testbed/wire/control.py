@@ -10,6 +10,7 @@ from enum import Enum
 from typing import Generic, TypeVar
 
 from testbed.record.errors import WireError
+from testbed.wire.ip import MAX_MESSAGE
 
 T = TypeVar("T")
 RawField = tuple[int, bytes]
@@ -110,6 +111,8 @@ class Control:
                 raise WireError(f"field {id} of {self.kind.title} is too long: {len(raw)} octets")
             body += bytes([id]) + len(raw).to_bytes(width) + raw
             body += b"\0" * (-len(body) % 4)
+        if len(body) > MAX_MESSAGE:
+            raise WireError(f"{self.kind.title} would be longer than {MAX_MESSAGE} octets")
         first = 0x80 | self.kind.subtype | (_ACK_BIT if self.wants_ack else 0)
         return _HEADER.pack(first, _APP, 2 + len(body) // 4, self.ssrc, self.kind.app) + body
 

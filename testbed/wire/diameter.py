@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeVar
 
 from testbed.record.errors import WireError
+from testbed.wire.ip import MAX_MESSAGE
 
 T = TypeVar("T")
 
@@ -21,7 +22,6 @@ SUCCESS, COMMAND_UNSUPPORTED, UNKNOWN_SESSION, MISSING_AVP, NO_COMMON_APPLICATIO
     5010,
 )
 REQUEST, PROXIABLE, ERROR = 0x80, 0x40, 0x20
-MAX_MESSAGE = 1 << 16
 
 _VENDOR_BIT, _MANDATORY_BIT = 0x80, 0x40
 _COMMANDS = {
@@ -179,6 +179,8 @@ class Diameter:
 
     def to_bytes(self) -> bytes:
         body = self.avps.to_bytes()
+        if 20 + len(body) > MAX_MESSAGE:
+            raise WireError(f"{self.title} would be longer than {MAX_MESSAGE} octets")
         words = 1 << 24 | 20 + len(body), self.flags << 24 | self.command, self.application
         return struct.pack("!5I", *words, self.hop_by_hop, self.end_to_end) + body
 

@@ -9,10 +9,14 @@ from testbed.record.observation import Address
 
 TCP, UDP = 6, 17
 MAX_UDP_PAYLOAD = 65507
+MAX_MESSAGE = 65000
+"""Of SIP and Diameter, read or built: with any of our headers around it, it fits one IP packet."""
 _UDP_HEADERS = struct.Struct("!B5xHxB2x4s4sHHH2x")
 
 
 def is_multicast(host: str) -> bool:
+    if ":" in host:
+        return host.lower().startswith("ff") and host.index(":") == 4
     return 224 <= int(host.partition(".")[0]) <= 239
 
 
@@ -22,6 +26,8 @@ def checksum(data: bytes) -> int:
 
 
 def _ipv4_header(source: str, destination: str, protocol: int, size: int) -> bytes:
+    if 20 + size > 0xFFFF:
+        raise WireError(f"{size} octets do not fit an IP packet")
     front = struct.pack("!BBHHHBB", 0x45, 0, 20 + size, 0, 0x4000, 64, protocol)
     hosts = socket.inet_aton(source) + socket.inet_aton(destination)
     return front + checksum(front + hosts).to_bytes(2) + hosts
@@ -29,8 +35,8 @@ def _ipv4_header(source: str, destination: str, protocol: int, size: int) -> byt
 
 @lru_cache(maxsize=4096)
 def _udp_headers(source: Address, destination: Address, size: int) -> bytes:
-    udp = struct.pack("!HHHH", source[1], destination[1], 8 + size, 0)
-    return _ipv4_header(source[0], destination[0], UDP, 8 + size) + udp
+    header = _ipv4_header(source[0], destination[0], UDP, 8 + size)
+    return header + struct.pack("!HHHH", source[1], destination[1], 8 + size, 0)
 
 
 def udp_packet(source: Address, destination: Address, payload: bytes) -> bytes:

@@ -1,12 +1,14 @@
 """SIP bodies, whether one part or several (RFC 2046, RFC 5621)."""
 
 import re
+from itertools import count
 from typing import NamedTuple
 
 from testbed.record.errors import WireError
-from testbed.wire.sip import Header, SipMessage, parse_parameters, quote
+from testbed.wire.sip import Header, SipMessage, join_lines, parse_parameters, quote
 
 SDP = "application/sdp"
+_LONGEST_BOUNDARY = 70
 
 
 class Part(NamedTuple):
@@ -21,12 +23,13 @@ def pack_parts(parts: list[Part], related: bool = False) -> tuple[list[Header], 
         return [], b""
     if len(parts) == 1 and not related:
         return [("Content-Type", parts[0].type), *parts[0].headers], parts[0].content
-    boundary = "b1"
-    while any(b"--" + boundary.encode() in part.content for part in parts):
-        boundary += "x"
+    boundaries = (f"b{number}" for number in count(1))
+    boundary = next(b for b in boundaries if not any(b"--" + b.encode() in part.content for part in parts))
     body = b""
     for part in parts:
-        head = "".join(f"{name}: {value}\r\n" for name, value in (("Content-Type", part.type), *part.headers))
+        head = join_lines(
+            [f"{name}: {value}" for name, value in (("Content-Type", part.type), *part.headers)], "a part"
+        )
         body += f"--{boundary}\r\n{head}\r\n".encode() + part.content + b"\r\n"
     kind = f"related;type={quote(parts[0].type)}" if related else "mixed"
     return [("Content-Type", f"multipart/{kind};boundary={boundary}")], body + f"--{boundary}--\r\n".encode()
@@ -43,13 +46,15 @@ def parts_of(message: SipMessage) -> list[Part]:
     kind, parameters = _split_type(message.need("Content-Type"))
     if not kind.startswith("multipart/"):
         return [Part(kind, message.body)]
-    if not parameters.get("boundary"):
-        raise WireError("multipart body has no boundary")
+    if not 0 < len(parameters.get("boundary", "")) <= _LONGEST_BOUNDARY:
+        raise WireError(f"multipart body has no boundary of 1 to {_LONGEST_BOUNDARY} characters")
+    if f"--{parameters['boundary']}--".encode() not in message.body:
+        raise WireError("multipart body is cut short")
     delimiter = rb"(?:\A|\r?\n)--" + re.escape(parameters["boundary"].encode()) + rb"(?:--|[ \t]*\r?\n)"
     parts = []
     for chunk in re.split(delimiter, message.body)[1:-1]:
         head, *content = re.split(rb"(?:\A|\r?\n)\r?\n", chunk, maxsplit=1)
-        lines = (line.partition(":") for line in head.decode(errors="replace").splitlines())
+        lines = (line.partition(":") for line in re.findall(r"[^\r\n]+", head.decode(errors="replace")))
         headers = {name.strip().title(): value.strip() for name, _, value in lines}
         kind = _split_type(headers.pop("Content-Type", "text/plain"))[0]
         parts.append(Part(kind, b"".join(content), tuple(headers.items())))

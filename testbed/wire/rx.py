@@ -51,7 +51,7 @@ class Flow(NamedTuple):
 
 def parse_flow(description: str) -> Flow:
     match = _FLOW.fullmatch(description)
-    if not match:
+    if not match or max(int(match[3]), int(match[5])) > 0xFFFF:
         raise WireError(f"not a flow description with single UDP ports: {description!r}")
     source, destination = (match[2], int(match[3])), (match[4], int(match[5]))
     return Flow(source, destination) if match[1] == "out" else Flow(destination, source)

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 
 from testbed.record.errors import WireError
 from testbed.record.observation import Address
+from testbed.wire.ip import is_multicast
+from testbed.wire.sip import join_lines
 
+MAX_MEDIA_LINES = 32
 _MEDIA = re.compile(r"(\S+) ([0-9]{1,5})(?:/[0-9]+)? (\S+) (.+)")
 _DIRECTIONS = ("sendrecv", "sendonly", "recvonly", "inactive")
 
@@ -57,21 +60,25 @@ class Sdp:
         return next((m for m in self.media if m.kind == "application" and "MCPTT" in m.formats), None)
 
     def to_text(self) -> str:
-        lines = ["v=0", f"o=- {self.session_id} {self.version} IN IP4 {self.origin}", "s=-"]
-        host = self.media[0].host if self.media else self.origin
-        lines += [_connection(host), "t=0 0"]
+        lines = ["v=0", f"o=- {self.session_id} {self.version} {_network_address(self.origin)}", "s=-"]
+        lines += [*(_connection(media.host) for media in self.media[:1]), "t=0 0"]
         for media in self.media:
             lines.append(f"m={media.kind} {media.port} {media.protocol} {' '.join(media.formats)}")
             if media.kind == "audio":
                 lines.append("i=speech")
-            if media.host != host:
+            if media.host != self.media[0].host:
                 lines.append(_connection(media.host))
             lines += [f"a={attribute}" for attribute in media.attributes]
-        return "\r\n".join(lines) + "\r\n"
+        return join_lines(lines, "SDP")
+
+
+def _network_address(host: str) -> str:
+    return f"IN IP6 {host}" if ":" in host else f"IN IP4 {host}"
 
 
 def _connection(host: str) -> str:
-    return f"c=IN IP4 {host}/1" if ipaddress.IPv4Address(host).is_multicast else f"c=IN IP4 {host}"
+    time_to_live = "/1" if ":" not in host and is_multicast(host) else ""
+    return f"c={_network_address(host)}{time_to_live}"
 
 
 def _values(section: list[str], kind: str) -> list[str]:
@@ -81,7 +88,9 @@ def _values(section: list[str], kind: str) -> list[str]:
 def parse_sdp(text: str | bytes) -> Sdp:
     if isinstance(text, bytes):
         text = text.decode(errors="replace")
-    session, *sections = (part.splitlines() for part in re.split(r"(?m)^(?=m=)", text))
+    session, *sections = (re.findall(r"[^\r\n]+", part) for part in re.split(r"(?m)^(?=m=)", text))
+    if len(sections) > MAX_MEDIA_LINES:
+        raise WireError(f"SDP has more than {MAX_MEDIA_LINES} media lines")
     origin = next(iter(_values(session, "o")), "").split()
     if len(origin) != 6 or not all(re.fullmatch("[0-9]{1,20}", number) for number in origin[1:3]):
         raise WireError("SDP has no valid o= line")

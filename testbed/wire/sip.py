@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from testbed.record.errors import WireError
 from testbed.record.observation import Address
+from testbed.wire.ip import MAX_MESSAGE
 
 Header = tuple[str, str]
 
@@ -34,10 +35,11 @@ REASONS = {
 }
 
 _START_LINE = re.compile(rb"SIP/2\.0 [1-6]\d\d[ \r\n]|[A-Z]+ \S+ SIP/2\.0\r?\n")
-_PARAMETER = re.compile(r'\s*([^\s=;,"]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s;,]*)))?')
-_NAME_ADDRESS = re.compile(r'\s*(?:"(?:[^"\\]|\\.)*"|[^<"])*<([^>]*)>(.*)', re.DOTALL)
-_URI = re.compile(r"sips?:(?:([^@\s]*)@)?([^\s:;?@]+)(?::([0-9]{1,5}))?(;[^?\s]*)?(?:\?(\S*))?", re.IGNORECASE)
-_VIA = re.compile(r"SIP\s*/\s*2\.0\s*/\s*\w+\s+([^\s:;]+)(?::([0-9]{1,5}))?(.*)", re.IGNORECASE)
+_HOST = r"(\[[0-9a-f:.]+\]|[^\s:;?@]++)(?::([0-9]{1,5}))?"
+_PARAMETER = re.compile(r'([^\s=;,"]+)\s*(?:=\s*(?:"((?:[^"\\]|\\.)*)"|([^\s;,]*)))?')
+_NAME_ADDRESS = re.compile(r'(?:"(?:[^"\\]|\\.)*"|[^<"])*<([^>]*)>(.*)', re.DOTALL)
+_URI = re.compile(rf"sips?:(?:([^@\s]*)@)?{_HOST}(;[^?\s]*)?(?:\?(\S*))?", re.IGNORECASE)
+_VIA = re.compile(rf"SIP\s*/\s*2\.0\s*/\s*\w+\s+{_HOST}(.*)", re.IGNORECASE)
 _CSEQ = re.compile(r"([0-9]{1,10})\s+([A-Z]+)")
 
 # It warns of bodies that we refuse ourselves, and a peer's garbage must not reach the user's terminal.
@@ -53,13 +55,21 @@ def parse_parameters(text: str) -> dict[str, str]:
 
 
 def quote(text: str) -> str:
-    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+    """A quoted string cannot hold a line break, so that becomes a space."""
+    return '"' + re.sub(r"[\r\n]+", " ", text).replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def join_lines(lines: list[str], what: str) -> str:
+    """With CRLF after each. No value may start a line of its own."""
+    if any("\r" in line or "\n" in line for line in lines):
+        raise WireError(f"a value in {what} holds a line break")
+    return "".join(f"{line}\r\n" for line in lines)
 
 
 def parse_number(text: str | None, what: str) -> int:
     if text is None or not re.fullmatch(r"[0-9]{1,10}", text.strip()):
         raise WireError(f"{what} is not a number: {text!r}")
-    return int(text)
+    return int(text.strip())
 
 
 def _port(text: str | None) -> int:
@@ -155,7 +165,7 @@ class SipMessage:
 
     @property
     def cseq(self) -> int:
-        return int(self.need("CSeq").split()[0])
+        return parse_number(next(iter(self.need("CSeq").split()), None), "CSeq")
 
     @property
     def branch(self) -> str:
@@ -181,12 +191,15 @@ class SipMessage:
     def to_bytes(self) -> bytes:
         if self.status:
             lines = [f"SIP/2.0 {self.status} {self.reason or REASONS.get(self.status, 'Unknown')}"]
-        else:
+        elif len(self.uri.split()) == 1:
             lines = [f"{self.method} {self.uri} SIP/2.0"]
+        else:
+            raise WireError(f"not a URI: {self.uri!r}")
         lines += [f"{name}: {value}" for name, value in self.headers]
-        if any("\r" in line or "\n" in line for line in lines):
-            raise WireError(f"a header of {self.title} holds a line break")
-        return "\r\n".join([*lines, f"Content-Length: {len(self.body)}", "", ""]).encode() + self.body
+        data = join_lines([*lines, f"Content-Length: {len(self.body)}", ""], self.title).encode() + self.body
+        if len(data) > MAX_MESSAGE:
+            raise WireError(f"{self.title} would be longer than {MAX_MESSAGE} octets")
+        return data
 
 
 def is_sip(data: bytes) -> bool:
@@ -198,6 +211,8 @@ def parse_sip(data: bytes) -> SipMessage:
 
     if not is_sip(data):
         raise WireError("not SIP")
+    if len(data) > MAX_MESSAGE:
+        raise WireError(f"SIP message is longer than {MAX_MESSAGE} octets")
     try:
         parsed = aiosipua.SipMessage.parse(data)
     except ValueError as error:

@@ -1,0 +1,28 @@
+"""The fuzzer's targets on a few seeded inputs, and what the fuzzer has found."""
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.fuzz.parsers import FAMILIES, survive
+
+EDITS = st.lists(st.tuples(st.floats(0, 1), st.integers(0, 4), st.binary(max_size=4)), min_size=1, max_size=4)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_the_seeds_are_valid(name):
+    read, seeds = FAMILIES[name]
+    for seed in seeds[-1:] if name == "tunnels" else seeds:
+        read(seed)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@settings(max_examples=100)
+@given(number=st.integers(0, 99), edits=EDITS)
+def test_damaged_input_is_read_or_refused(name, number, edits):
+    read, seeds = FAMILIES[name]
+    data = bytearray(seeds[number % len(seeds)])
+    for place, size, new in edits:
+        at = int(place * len(data))
+        data[at : at + size] = new
+    survive(read, bytes(data))
