@@ -9,7 +9,7 @@ from contextlib import suppress
 from graphlib import TopologicalSorter
 from itertools import groupby
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from testbed.bench.abilities import PushToTalk
 from testbed.bench.driver import Driver, Unsupported, load_driver
@@ -69,6 +69,7 @@ class Bench:
         self._failure: BenchError | None = None
         self._reported = False
         self._cut_short = False
+        self._in_process = False
         self._guarded: set[asyncio.Future[Any]] = set()
         self._logs = NodeLogs(folder) if folder else None
         self._lab: Lab | None = None
@@ -100,7 +101,10 @@ class Bench:
 
     @property
     def radio_label(self) -> str:
-        return next((label for driver in self.drivers.values() if (label := driver.radio_label)), "air")
+        # With no radio among its nodes, UEs that are only software have none either.
+        software = all(driver.is_software and not driver.node.via for driver in self.with_role("ue"))
+        labels = (driver.radio_label for driver in self.drivers.values())
+        return next(filter(None, labels), "modelled" if software else "air")
 
     @property
     def applied(self) -> frozenset[str]:
@@ -157,7 +161,9 @@ class Bench:
         givers = [self.drivers[node.via]] if node.via else self.with_role("network") if node.host == LOCAL else []
         for offer in (offer for driver in givers for offer in driver.offers):
             if has_ability(offer, Siting):
-                return await offer.site(node)  # type: ignore[attr-defined,no-any-return]
+                site = await cast(Siting, offer).site(node)
+                self._in_process |= site.host is None
+                return site
         if node.address is None or self.settings.clock == "virtual":
             raise BenchError(f"node {node.name} has nowhere to run: no network node gives it a place")
         return self.site_on(await self.host(node), node, node.address)
@@ -169,11 +175,21 @@ class Bench:
 
         With an `interface`, sockets use no other. `bearers` names the bearer of an arriving packet by its TOS byte.
         """
+        return self.agents.site(host, node, address, interface, bearers)
+
+    @property
+    def agents(self) -> "Agents":
         if self._agents is None:
             from testbed.bench.agent.agents import Agents
 
             self._agents = Agents(self)
-        return self._agents.site(host, node, address, interface, bearers)
+        return self._agents
+
+    def host_of(self, driver: Driver) -> "Host | None":
+        """Where a running node has ended up, if on any host."""
+        in_agent = self._agents.host_of(driver.node) if self._agents else None
+        launched = next((process.host for process in driver.processes), None)
+        return in_agent or launched
 
     async def up(self) -> None:
         """Start every node afresh, but for the lasting ones whose configuration stands. Then prove the bearers."""
@@ -194,7 +210,7 @@ class Bench:
         for peers in self._roles.values():
             await self.guard(_all([driver.prove() for driver in peers if type(driver).prove is not Driver.prove]))
         # Only parts in this process suffer from its stalls.
-        if self.settings.clock == "wall" and self._agents is None and self._lateness is None:
+        if self.settings.clock == "wall" and self._in_process and self._lateness is None:
             self._lateness = Lateness("the bench", analyses=True)
 
     async def down(self) -> None:

@@ -57,6 +57,11 @@ class Driver:
         """`modelled`, `zmq` or `air`, from the driver that provides the radio."""
         return None
 
+    @property
+    def is_software(self) -> bool:
+        """Whether it is a part, named by a `factory`, which runs at a site."""
+        return hasattr(self, "factory")
+
     def endpoints(self) -> dict[str, Address]:
         """Where other nodes reach it, by interface: `sip`, `mcptt`, `mb2`, `rx`, `m1`."""
         return {}

@@ -1,6 +1,7 @@
 """Filing what parts in this process log under their nodes' folders."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 NODE_LOGGER = "testbed.node"
@@ -25,9 +26,7 @@ class NodeLogs(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         # Opened for each line: there are few lines, and there may be thousands of nodes.
         folder = self._folder / record.name.removeprefix(f"{NODE_LOGGER}.").partition(".")[0]
-        try:
+        with suppress(OSError):  # a full disk is reported where the trials are stored
             folder.mkdir(parents=True, exist_ok=True)
             with (folder / NODE_LOG).open("a", encoding="utf-8") as file:
                 file.write(self.format(record) + "\n")
-        except OSError:
-            self.handleError(record)

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from ipaddress import IPv4Address, IPv4Network
 from itertools import islice
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import ConfigDict, Field, SecretStr, field_validator, model_validator
 
-from testbed.bench.fields import Domain, Imsi, Ipv4, Key, Mcc, Mnc, Model, Name, one_of
+from testbed.bench.fields import Domain, Imsi, Ipv4, Key, Lowered, Mcc, Mnc, Model, Name, one_of
 from testbed.bench.settings import MOST_LISTENERS
 
 FORMAT = 1
@@ -66,6 +66,7 @@ class UeSpec(NodeSpec):
     k: Key | None = None
     op: Key | None = None
     opc: Key | None = None
+    auth: Annotated[Literal["milenage", "xor"], Lowered] = "milenage"
     password: SecretStr | None = None
     token: SecretStr | None = None
     modem: NodeSpec | None = None

@@ -67,8 +67,9 @@ def _addresses(core: list[Node], ues: list[tuple[UeSpec, Node]]) -> Iterator[Con
             pools.append(_Range(int(first), int(first) + (spec.count or 1) - 1, ue))
     hosts: dict[IPv4Address, Node] = {}
     for node in core:
-        if node.address and (other := hosts.setdefault(address := IPv4Address(node.address), node)).host != node.host:
-            if not address.is_loopback:
+        if node.address:
+            other = hosts.setdefault(address := IPv4Address(node.address), node)
+            if other.host != node.host and not address.is_loopback:
                 yield Conflict(node, f"its address {address} is also that of {other.name}, on another host")
     for other, node, number in _overlaps([*pools, *(_Range(int(a), int(a), node) for a, node in hosts.items())]):
         # UEs that share a named host, with no radio of their own, differ by port.

@@ -66,6 +66,9 @@ class Agents:
                 log.info("the clock of host %s is %+.3f ms from ours, give or take %.3f ms", *found)
             return connection
 
+    def host_of(self, node: Node) -> Host | None:
+        return next((c.host for c in self._connections.values() if c.node.name == node.name and c.parts), None)
+
     def uncertainty(self, nodes: list[Node] | None) -> float:
         """Of the time between two stamps, taken by any of these nodes or else anywhere."""
         topology = self._bench.topology

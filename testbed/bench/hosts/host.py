@@ -2,6 +2,7 @@
 
 import asyncio
 import posixpath
+import shlex
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -43,6 +44,14 @@ class Host:
         """Whether its files and Unix sockets are the orchestrator's too."""
         return self.machine.spec.ssh is None
 
+    @property
+    def way_in(self) -> str:
+        """The command with which a person gets a shell here. Empty for the orchestrator's own host."""
+        spec = self.machine.spec
+        destination, _, port = (spec.ssh or "").partition(":")
+        ssh = ["ssh", "-t", *(["-p", port] if port else []), destination] if spec.ssh else []
+        return shlex.join([*ssh, *(["sudo"] if spec.sudo and self._enter else []), *self._enter])
+
     async def start(
         self,
         command: Sequence[str],
@@ -60,13 +69,13 @@ class Host:
         input, and ignores empty lines there, can do without the `watchdog`.
         """
         machine = self.machine
-        process = Process(name or posixpath.basename(command[0]), self.name, watch or Watch(), machine.run.redact)
+        process = Process(name or posixpath.basename(command[0]), self, watch or Watch())
         variables = [f"{key}={value}" for key, value in {**machine.environment, **(env or {})}.items()]
         # Entering a namespace that root made takes root.
         sudo = machine.spec.sudo and (privileged or bool(self._enter))
         self._processes = [*(other for other in self._processes if other.running), process]
         line = [*self._enter, *command]
-        await process.spawn(machine.link, [*(["-C", cwd] if cwd else []), *variables], line, sudo, watchdog)
+        await process.spawn([*(["-C", cwd] if cwd else []), *variables], line, sudo, watchdog)
         return process
 
     async def run(

@@ -18,7 +18,7 @@ def python(machine: "Machine") -> list[str]:
 
 def how_to_install(machine: "Machine") -> str:
     return (
-        f"Install mcptt-testbed {__version__} there, from the same source as here, with Python 3.11 or later: "
+        f"install mcptt-testbed {__version__} there, from the same source as here, with Python 3.11 or later: "
         "`python3 -m venv testbed-venv && testbed-venv/bin/pip install SOURCE`. "
         f"Then give host {machine.name} the key `python: testbed-venv/bin/python` in the topology"
     )
@@ -30,10 +30,10 @@ def not_installed(machine: "Machine", process: Process) -> BenchError:
     said = process.tail(1) or "it did not answer"
     if said.startswith("sudo:"):
         return BenchError(f"sudo failed on host {machine.name} ({said}); allow it without a password")
-    return BenchError(f"the testbed agent does not start on host {machine.name} ({said}). {how_to_install(machine)}")
+    return BenchError(f"the testbed agent does not start on host {machine.name} ({said}); {how_to_install(machine)}")
 
 
 def require_version(machine: "Machine", version: object) -> None:
     if version != __version__:
         found = f"the testbed agent on host {machine.name} is version {version}, and this is {__version__}"
-        raise BenchError(f"{found}. {how_to_install(machine)}")
+        raise BenchError(f"{found}; {how_to_install(machine)}")

@@ -26,6 +26,11 @@ def journal_folder() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "mcptt-testbed"
 
 
+def mark(run_id: str, host: str, of_lock: bool = False) -> str:
+    """The value of MARKER. Locks have their own, since they must be the last to go."""
+    return f"{run_id}.{host}" + ".lock" * of_lock
+
+
 def run_directory(run_id: str, host: str) -> str:
     # Short, for the sake of Unix sockets' names.
     return f"/tmp/mcptt-testbed.{run_id}.{host}"

@@ -44,10 +44,10 @@ class Lab:
     async def _claim(self, lock: str) -> None:
         specs = self._topology.machines()
         cleaned = await clean({None, *(spec.ssh for spec in specs.values())})
-        for line in cleaned.removed:
-            log.info("left by an earlier run, and removed: %s", line)
+        for line in cleaned.done:
+            log.info("cleaning up after an earlier run: %s", line)
         for line in cleaned.problems:
-            log.warning("left by an earlier run: %s", line)
+            log.warning("cannot clean up after an earlier run: %s", line)
         # Always in the same order, so that two waiting runs cannot each hold what the other needs.
         for name in sorted(specs, key=lambda name: specs[name].ssh or ""):
             await (await self._machine(name)).locks.take(lock)

@@ -12,6 +12,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
+from testbed.bench.hosts.journal import MARKER, mark
 from testbed.bench.hosts.process import Process, Watch
 from testbed.bench.hosts.wall import wall_sleep
 from testbed.record.errors import BenchError
@@ -101,12 +102,16 @@ class Locks:
         answers: list[str] = []
         command = ["bash", "--norc", "-c", _HOLD, "lock", quote(name, safe=""), self._machine.run.owner]
         watch = Watch(on_death=lost, on_line=answers.append)
-        process = await self._machine.host.start(command, watch, name=f"the holder of the lock {name}")
+        env = {MARKER: mark(self._machine.run.journal.run_id, self._machine.name, of_lock=True)}
+        process = await self._machine.host.start(command, watch, name=f"the holder of the lock {name}", env=env)
         try:
             await process.wait_for("^(locked$|busy)", 30)
         except BenchError:
             if not any(answer.startswith("busy") for answer in answers):
                 raise
+        except asyncio.CancelledError:
+            process.write(b"done\n")
+            raise
         if "locked" in answers:
             self._held[name] = Lock(process, forget)
             return None

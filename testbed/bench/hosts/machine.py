@@ -1,12 +1,13 @@
 """One computer of the bench, with what a run holds there: a directory, locks and namespaces."""
 
 import asyncio
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 from testbed.bench.hosts.host import Host
-from testbed.bench.hosts.journal import MARKER, Journal, run_directory
+from testbed.bench.hosts.journal import MARKER, Journal, mark, run_directory
 from testbed.bench.hosts.link import Link, LocalLink
 from testbed.bench.hosts.locks import Locks, describe_owner
 from testbed.bench.hosts.namespace import Namespaces
@@ -14,11 +15,22 @@ from testbed.bench.hosts.process import Process
 from testbed.bench.topology import HostSpec
 from testbed.record.errors import BenchError
 
+log = logging.getLogger(__name__)
+
 # It holds configurations with keys, so a process stands by to remove it: on `done`, or after the programs that
 # write there have had a moment to end, when the watchdog finds the orchestrator gone.
 _HOLD_DIRECTORY = (
     'mkdir -m 700 -- "$1" || exit; gone() { rm -rf -- "$1" || $2 rm -rf -- "$1"; exit; }; '
     """trap 'sleep 1; gone "$@"' TERM; echo made; read -r _; gone "$@" """
+)
+# Prints a line for each thing that it removes. It goes round again for children that were born meanwhile.
+_SWEEP = (
+    'ours() { grep -lszxF -- "$1" /proc/[0-9]*/environ | cut -d/ -f3; }; left=$(ours "$1"); '
+    'for p in $left; do n=$(cat /proc/$p/comm) && kill -TERM $p && kill -CONT $p; echo "ended process $p ($n)"; '
+    'done 2>/dev/null; i=0; while [ -n "$left" ]; do i=$((i + 1)); '
+    "[ $i -lt 40 ] || { echo processes $left will not end >&2; exit 1; }; "
+    '[ $i -lt 15 ] || kill -KILL $left 2>/dev/null; sleep 0.1; left=$(ours "$1"); done; '
+    '[ ! -e "$2" ] || { rm -rf -- "$2" && echo "removed $2"; }'
 )
 
 
@@ -46,7 +58,10 @@ class Machine:
         self.host = Host(name, self)
         self.locks = Locks(self)
         self.namespaces = Namespaces(self)
-        self.environment = {MARKER: run.journal.run_id, "TESTBED_PATH": "".join(f"{p}:" for p in spec.path)}
+        self.environment = {
+            MARKER: mark(run.journal.run_id, name),
+            "TESTBED_PATH": "".join(f"{folder}:" for folder in spec.path),
+        }
         self._directory: Process | None = None
         self._making = asyncio.Lock()
 
@@ -56,7 +71,7 @@ class Machine:
             return cls(name, spec, LocalLink(), run)
         from testbed.bench.hosts.ssh import SshLink
 
-        return cls(name, spec, await SshLink.connect(name, spec), run)
+        return cls(name, spec, await SshLink.connect(name, spec.ssh), run)
 
     async def run_directory(self) -> str:
         path = run_directory(self.run.journal.run_id, self.name)
@@ -67,15 +82,26 @@ class Machine:
             await self._directory.wait_for("^made$", 30)
         return path
 
+    async def sweep(self, run_id: str, locks: bool = False) -> list[str]:
+        """End every process that bears a run's mark, even one that left its process group. Returns what it did."""
+        directory = "" if locks else run_directory(run_id, self.name)
+        command = ["sh", "-c", _SWEEP, "sweep", f"{MARKER}={mark(run_id, self.name, locks)}", directory]
+        return (await self.host.run(command, env={MARKER: ""}, privileged=True)).out.splitlines()
+
     async def close(self) -> bool:
         """Whether everything is known to have gone."""
-        await self.namespaces.close()
-        kept = [self._directory, *self.locks.processes]
-        await self.host.stop_all(but=kept)
-        tidy = True
-        if self._directory:
-            self._directory.write(b"done\n")
-            tidy = await self._directory.wait() == 0
-        await self.locks.release_all()
-        await self.link.close()
-        return tidy and not self.link.lost
+        try:
+            await self.namespaces.close()
+            await self.host.stop_all(but=[self._directory, *self.locks.processes])
+            if self._directory:
+                self._directory.write(b"done\n")
+                await self._directory.wait()
+            for line in await self.sweep(self.run.journal.run_id):
+                log.info("on host %s, after every node was stopped: %s", self.name, line)
+        except BenchError as error:
+            log.warning("host %s may not be clean; run `testbed clean` once it is back: %s", self.name, error)
+            return False
+        finally:
+            await self.locks.release_all()
+            await self.link.close()
+        return True

@@ -10,10 +10,14 @@ from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from signal import Signals
+from typing import TYPE_CHECKING
 
-from testbed.bench.hosts.link import Child, Link
+from testbed.bench.hosts.link import Child
 from testbed.bench.hosts.wall import wall_timeout, wall_timer
 from testbed.record.errors import BenchError, NodeDied
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
 
 GRACE_SECONDS = 1.5
 """From SIGTERM to SIGKILL, for what is left when the orchestrator has gone."""
@@ -56,15 +60,15 @@ class Watch:
 
 
 class Process:
-    def __init__(self, name: str, host: str, watch: Watch, redact: Callable[[str], str]) -> None:
+    def __init__(self, name: str, host: "Host", watch: Watch) -> None:
         self.name = name
+        self.host = host
         self.status: int | None = None
         """Once it has ended. A negative one is a signal."""
         self.failure: BenchError | None = None
         self.line_count = 0
-        self._host = host
         self._watch = watch
-        self._redact = redact
+        self._redact = host.machine.run.redact
         self._failures = [(re.compile(pattern), why) for pattern, why in watch.failures.items()]
         self._lines: deque[str] = deque(maxlen=_KEPT_LINES)
         self._partial = [b"", b""]
@@ -80,8 +84,8 @@ class Process:
             watch.log.parent.mkdir(parents=True, exist_ok=True)
             self._log = watch.log.open("a", encoding="utf-8")
 
-    async def spawn(self, link: Link, env: Sequence[str], command: Sequence[str], sudo: bool, watchdog: bool) -> None:
-        self._watchdog = watchdog
+    async def spawn(self, env: Sequence[str], command: Sequence[str], sudo: bool, watchdog: bool) -> None:
+        link, self._watchdog = self.host.machine.link, watchdog
         script = _WATCHDOG.format(timeout=f"-t {link.silence}" if link.silence else "") if watchdog else 'exec "$@"'
         try:
             line = ["env", *env, "bash", "--norc", "-c", _PATH + script, "testbed", *command]
@@ -189,6 +193,8 @@ class Process:
         self._split(1, data)
 
     def exited(self) -> None:
+        if not self.running:
+            return
         self.signal(Signals.SIGKILL)
         # A child that left the process group would keep the pipes open for ever.
         self._last_call = wall_timer(1, lambda: self._child.abandon() if self._child and self.running else None)
@@ -203,7 +209,7 @@ class Process:
                 self._split(stream, b"\n")
         self.status = status
         if status is None:  # never the fault of a node under test
-            self._failed(BenchError(f"the link to host {self._host} was lost, and with it {self.name}"))
+            self._failed(BenchError(f"the link to host {self.host.machine.name} was lost, and with it {self.name}"))
         else:
             self.fail(f"{self._title} {describe_status(status)}")
         if self._log:
@@ -214,7 +220,7 @@ class Process:
 
     @property
     def _title(self) -> str:
-        return self.name if self._host == "local" else f"{self.name} on {self._host}"
+        return self.name if self.host.is_local else f"{self.name} on host {self.host.machine.name}"
 
     def _with_tail(self, text: str) -> str:
         tail = self.tail().replace("\n", "\n    ")

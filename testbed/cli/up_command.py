@@ -1,0 +1,80 @@
+"""`testbed up`."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from testbed.cli import options
+from testbed.record.errors import BadInput
+
+if TYPE_CHECKING:
+    from testbed.bench.bench import Bench
+
+
+def command(
+    topology: Annotated[str, Argument(metavar="TOPOLOGY", help="A file, or the name of a shipped topology.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="For the nodes' logs. Default: a new folder in results/.")
+    ] = None,
+    assignments: options.Assignments = None,
+    wait: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="Wait this long for a bench that another run holds.")
+    ] = 0,
+) -> None:
+    """Hold a bench for manual work, until Ctrl-C, and print its addresses."""
+    import asyncio
+
+    from testbed.bench.bench import Bench
+    from testbed.bench.clock import new_loop
+    from testbed.campaign.plan import load_topology
+    from testbed.campaign.reservation import reserved
+    from testbed.campaign.stopper import Stopped, Stopper
+
+    described, settings = load_topology(topology, assignments or [])
+    if settings.clock == "virtual":
+        raise BadInput(f"{topology} exists only inside a run, so there is nothing to hold; try `testbed up netns`")
+    name, stopper = Path(topology).stem, Stopper()
+    out = out or Path("results") / f"{name}-up-{datetime.now():%Y%m%d-%H%M%S}"
+    try:
+        (out / "nodes").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise BadInput(f"cannot write logs to {out}: {error.strerror}") from None
+    bench = Bench(described, folder=out / "nodes", name=name, wait=wait)
+    bench.configure(settings)
+
+    async def main() -> None:
+        try:
+            await stopper.run(_hold(bench, name))
+        finally:
+            await bench.down()
+
+    try:
+        with (
+            stopper.on_signals(),
+            reserved(described.labgrid, stopper),
+            asyncio.Runner(loop_factory=lambda: new_loop(settings.clock)) as runner,
+        ):
+            runner.run(main())
+    except Stopped as why:
+        print(f"{name} is down: {why}")
+
+
+async def _hold(bench: "Bench", name: str) -> None:
+    import asyncio
+
+    async def idle() -> None:
+        while True:
+            await asyncio.sleep(1)
+            bench.monitor.take()  # nobody reads it, and it must not grow for days
+
+    await bench.up()
+    for driver in bench.drivers.values():
+        node, host = driver.node, bench.host_of(driver)
+        endpoints = (f"{interface} {address}:{port}" for interface, (address, port) in driver.endpoints().items())
+        print(f"{node.name:12} {node.spec.driver:16} {node.address or '':16} {', '.join(endpoints)}".rstrip())
+        if host and host.way_in:
+            print(f"{'':12} enter with: {host.way_in}")
+    print(f"{name} is up, with its logs in {bench.folder}. Ctrl-C takes it down.", flush=True)
+    await bench.guard(idle())
