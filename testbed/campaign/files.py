@@ -101,7 +101,6 @@ class LabgridPlace(Model):
 
     place: Annotated[str, matching(r"\w[\w.-]{0,99}", "letters, digits, ., - or _")]
     coordinator: Annotated[str, matching(r"[\w\[][\w.:\[\]-]{0,260}", "HOST or HOST:PORT")] | None = None
-    wait: Seconds | None = None
     lease: Annotated[Seconds, Field(ge=2, le=86_400)] = 120
 
 

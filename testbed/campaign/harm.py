@@ -88,4 +88,5 @@ async def _follow(
 
 
 async def _impaired(bench: Bench) -> int:
-    return sum([(await tapping.usage()).get("impaired", 0) for tapping in bench.offering(Tapping)])
+    usages = [await tapping.usage() for tapping in bench.offering(Tapping)]
+    return sum(usage.get("impaired", 0) for usage in usages)

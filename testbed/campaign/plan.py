@@ -35,6 +35,8 @@ class Request:
     procedures: list[str] = field(default_factory=list)
     assignments: list[str] = field(default_factory=list)
     only_trial: int | None = None
+    declared: tuple[Procedure, ...] = ()
+    """Procedures that the caller has in hand, as a pytest test does."""
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class _Planner:
         self._defaults = read_choices(self._topology_file, self._topology.settings, ("settings",))
         self._overrides = parse_assignments(request.assignments)
         self._sources = read_sources(self._file, self._campaign.procedure_files)
-        self._known = procedures_with(self._sources)
+        self._known = procedures_with(self._sources) | {own.name: own for own in request.declared}
         self._bench = Bench(self._topology)
         self._series: list[Series] = []
         self._infos: list[SeriesInfo] = []
@@ -114,7 +116,7 @@ class _Planner:
             if point_label(point) not in labels:  # --set folds the points of a sweep into one
                 labels.add(point_label(point))
                 for procedure in self._procedures(variant):
-                    self._add(variant, procedure, point, settings, asked)
+                    self._add(variant, procedure, point, settings)
                     clocks.add(self._bench.settings.clock)
         if len(clocks) > 1:
             raise self._file.error((), f"a run has one clock, but its points need {' and '.join(sorted(clocks))}")
@@ -156,13 +158,11 @@ class _Planner:
         self._written_kpis.update(kpi for name in written for kpi in self._known[name].kpis)
         return [self._known[name] for name in dict.fromkeys(chosen or written)]
 
-    def _add(
-        self, variant: Variant, procedure: Procedure, point: Point, settings: Settings, asked: dict[str, Choice]
-    ) -> None:
+    def _add(self, variant: Variant, procedure: Procedure, point: Point, settings: Settings) -> None:
         if len(self._series) == MOST_SERIES:
             raise self._file.error(("procedures",), f"procedures times points is over the limit of {MOST_SERIES}")
         own, skip = self._settings_of(procedure, settings)
-        for name in asked:
+        for name in [*variant.swept, *self._overrides]:
             if own.get(name) != settings.get(name):
                 self._notes.append(f"{procedure.name} runs with {name}={own.get(name)}, not {settings.get(name)}")
         bench, request = self._bench, self._request

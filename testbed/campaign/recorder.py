@@ -17,7 +17,7 @@ from testbed import __version__
 from testbed.campaign.checkpoint import Checkpoint, write_atomically
 from testbed.campaign.plan import Plan
 from testbed.campaign.resolved import input_digests, resolved_files, topology_data
-from testbed.campaign.secrets import Scrubber, secrets_in, without_keys
+from testbed.campaign.secrets import redact_file, redactor_of, without_keys
 from testbed.campaign.trials import Attempt
 from testbed.record.errors import BadInput
 from testbed.record.observation import Observation
@@ -34,7 +34,7 @@ _PLANNED = ("radio", "clock", "seed", "trials", "first_trial", "limits", "warmup
 class Recorder:
     def __init__(self, plan: Plan, path: Path, resume: bool) -> None:
         """Raises BadInput, and then has changed nothing that was in the folder."""
-        self.scrub = Scrubber(secrets_in(topology_data(plan.topology)))
+        self.scrub = redactor_of(topology_data(plan.topology))
         self.clock = 0.0
         """When the last stored trial ended."""
         self._path = path
@@ -191,9 +191,9 @@ class Recorder:
 
     def _scrub_nodes(self) -> None:
         """Other people's programs may log the keys that they were given."""
-        for path in self.folder.nodes.rglob("*") if self.scrub and not self.folder.info.keep["secrets"] else ():
+        for path in () if self.folder.info.keep["secrets"] else self.folder.nodes.rglob("*"):
             if path.is_file() and not path.is_symlink() and "pcap" not in path.suffix:
-                self.scrub.file(path)
+                redact_file(path, self.scrub)
 
     def close(self) -> None:
         os.close(self._lock)

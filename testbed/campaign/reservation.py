@@ -34,14 +34,14 @@ class _State(NamedTuple):
 
 
 @contextmanager
-def reserved(place: LabgridPlace | None, stopper: Stopper) -> Iterator[None]:
-    """Raises BenchError if the place cannot be had, and stops the run if it is lost."""
+def reserved(place: LabgridPlace | None, stopper: Stopper, wait: float = 0) -> Iterator[None]:
+    """Raises BenchError if the place cannot be had within `wait` seconds, and stops the run if it is lost."""
     if place is None:
         yield
         return
     reservation, done = _Reservation(place), threading.Event()
     keeper = threading.Thread(target=reservation.keep, args=(done, stopper), daemon=True)
-    reservation.acquire(stopper)
+    reservation.acquire(stopper, wait)
     keeper.start()
     try:
         yield
@@ -63,7 +63,7 @@ class _Reservation:
             ours["LG_COORDINATOR"] = place.coordinator
         self._environment = {k: v for k, v in os.environ.items() if k not in ("LG_ENV", "LG_STATE")} | ours
 
-    def acquire(self, stopper: Stopper) -> None:
+    def acquire(self, stopper: Stopper, wait: float) -> None:
         place, started = self._place, time.monotonic()
         watched, since, is_alive = None, started, False
         while True:
@@ -87,8 +87,8 @@ class _Reservation:
                 self._client("release-from", state.holder)  # has no effect if someone else has it by now
                 continue
             # Another run is watched until it shows a sign of life, however short our wait.
-            if now - started >= (place.wait or 0) and (is_alive or not lease):
-                raise BenchError(refusal or f"the labgrid place {place.place} is held by {state.holder}")
+            if now - started >= wait and (is_alive or not lease):
+                raise BenchError(refusal or f"the labgrid place {place.place} is held by {state.holder}; see --wait")
             time.sleep(min(place.lease / 10, 2))
 
     def keep(self, done: threading.Event, stopper: Stopper) -> None:

@@ -48,6 +48,7 @@ class Runner:
         resume: bool = False,
         jobs: int = 1,
         scheduler: str | None = None,
+        wait: float = 0,
     ) -> None:
         """Raises BadInput. `progress` is also told of the trials that a resumed run already has."""
         self._plan = plan
@@ -55,6 +56,7 @@ class Runner:
         self._clips = [load_clip(path) for path in plan.clips or SHIPPED_CLIPS]
         self._workers = Workers(plan, self._clips, jobs, scheduler) if jobs > 1 or scheduler else None
         self._progress = progress
+        self._wait = wait
         self._schedule = Schedule(plan)
         self._stopper = Stopper()
         self._deadline = time.monotonic() + (plan.info.budget_s or float("inf"))
@@ -89,7 +91,7 @@ class Runner:
                 self._progress(record)
             log.info("running %s on %s", self._plan.info.campaign, self._plan.info.topology)
             if not self._schedule.all_done:
-                with reserved(self._plan.topology.labgrid, self._stopper):
+                with reserved(self._plan.topology.labgrid, self._stopper, self._wait):
                     self._run_blocks()
         except (Stopped, BenchError, BadInput) as error:
             return str(error), isinstance(error, _OutOfTime)
@@ -124,7 +126,7 @@ class Runner:
         async def main() -> None:
             start = self._recorder.clock if self._virtual else max(self._recorder.clock, time.time() - info.epoch)
             store = partial(self._store, start - asyncio.get_running_loop().time())
-            bench = Bench(self._plan.topology, info.seed, self.folder.nodes)
+            bench = Bench(self._plan.topology, info.seed, self.folder.nodes, info.topology, self._wait)
             try:
                 await self._stopper.run(each_block(BlockRunner(bench, self._clips, info.warmup, store)))
             finally:

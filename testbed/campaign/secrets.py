@@ -1,12 +1,13 @@
 """Keeping keys and passwords out of messages, logs, captures and the files in a result folder."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from pydantic import SecretStr
 
+from testbed.bench.redaction import Redactor
 from testbed.record.observation import Observation
 
 HIDDEN = "(secret)"
@@ -45,49 +46,43 @@ def redacted(data: Any, name: str = "") -> Any:
     return data if isinstance(data, int | float) else _URL_PASSWORD.sub(rf"\1{HIDDEN}", str(data))
 
 
-def secrets_in(data: Any, name: str = "") -> Iterator[str]:
+def _secrets_in(data: Any, name: str = "") -> Iterator[str]:
     """Everything that `redacted` hides."""
     if isinstance(data, dict):
         for key, item in data.items():
-            yield from secrets_in(item, name if is_secret_name(name) else str(key))
+            yield from _secrets_in(item, name if is_secret_name(name) else str(key))
     elif isinstance(data, list | tuple):
         for item in data:
-            yield from secrets_in(item, name)
+            yield from _secrets_in(item, name)
     elif isinstance(data, SecretStr):
         yield data.get_secret_value()
     elif isinstance(data, str):
         yield from [data] if is_secret_name(name) else (found[2] for found in _URL_PASSWORD.finditer(data))
 
 
-class Scrubber:
-    """Takes known secrets out of text that others wrote, such as a program's log or an exception."""
+def redactor_of(data: Any) -> Redactor:
+    """For text that others wrote, such as a program's log or an exception."""
+    redact = Redactor()
+    for secret in dict.fromkeys(_secrets_in(data)):
+        if len(secret) >= _SHORTEST:
+            redact.add(secret)
+    return redact
 
-    def __init__(self, secrets: Iterable[str]) -> None:
-        known = {secret for secret in secrets if len(secret) >= _SHORTEST}
-        # A subscriber list has thousands of keys, so those are found by their shape.
-        self._keys = {secret.lower() for secret in known if re.fullmatch(r"[0-9a-fA-F]{32}", secret)}
-        self._others = sorted((secret for secret in known if secret.lower() not in self._keys), key=len, reverse=True)
 
-    def __bool__(self) -> bool:
-        return bool(self._keys or self._others)
+def redact_file(path: Path, redact: Redactor) -> None:
+    """A megabyte of lines at a time, since a log may be larger than memory."""
+    partial = path.with_name(f".{path.name}.partial")
+    with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
 
-    def __call__(self, text: str) -> str:
-        if self._keys:
-            text = re.sub(r"[0-9a-fA-F]{32}", lambda key: HIDDEN if key[0].lower() in self._keys else key[0], text)
-        for secret in self._others:
-            text = text.replace(secret, HIDDEN)
-        return text
-
-    def file(self, path: Path) -> None:
-        """Line by line, since a log may be larger than memory."""
-        partial = path.with_name(f".{path.name}.partial")
-        with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
-            if all(self(line) == line for line in file):
-                return
+        def pieces() -> Iterator[str]:
             file.seek(0)
-            with partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as clean:
-                clean.writelines(map(self, file))
-        partial.replace(path)
+            return iter(lambda: "".join(file.readlines(1_000_000)), "")
+
+        if all(redact(piece) == piece for piece in pieces()):
+            return
+        with partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as clean:
+            clean.writelines(map(redact, pieces()))
+    partial.replace(path)
 
 
 def without_keys(observations: list[Observation]) -> list[Observation]:

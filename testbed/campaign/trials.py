@@ -5,7 +5,7 @@ import hashlib
 import json
 import logging
 from collections.abc import Coroutine, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from testbed.bench.abilities import Disturbances, Tapping, TrialControl
@@ -84,6 +84,7 @@ async def run_trial(bench: Bench, series: Series, number: int, clips: Sequence[C
         await trial.end_impairments()
         for control in controls:
             record.readings.update(await control.end_trial())
+        record.values = {k: replace(v, uncertainty_ms=bench.uncertainty_ms(k)) for k, v in record.values.items()}
         if record.outcome == "pass":
             await procedure.restore(trial)
             if series.impairments or series.coverage:

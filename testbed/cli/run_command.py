@@ -1,7 +1,5 @@
 """`testbed run`."""
 
-import glob
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -34,45 +32,39 @@ def command(
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="A Dask scheduler to spread emulated trials over.")
     ] = None,
+    wait: Annotated[
+        float, Option(min=0, metavar="SECONDS", help="Wait this long for a bench that another run holds.")
+    ] = 0,
     strict: Annotated[bool, Option("--strict", help="Exit 1 on skipped and inconclusive too.")] = False,
 ) -> None:
     """Run a campaign and write its result folder."""
     from testbed.campaign.plan import Request, make_plan
     from testbed.campaign.runner import Runner
     from testbed.cli import display
+    from testbed.results.folder import latest_folder, new_folder
     from testbed.results.summary import exit_status, worst
 
     plan = make_plan(Request(campaign, topology, seed, trials, procedure or [], assignments or [], only_trial))
-    out = out or (_latest_folder if resume else _new_folder)(plan.info.campaign)
+    out = out or (latest_folder if resume else new_folder)(_RESULTS, plan.info.campaign)
+    if out is None:
+        raise BadInput(f"--resume: {_RESULTS}/ holds no run of {plan.info.campaign}; name the folder with --out")
     earlier = None
     if baseline:
         from testbed.results.compare.baseline import load_baseline
 
         if out.resolve() in (path.resolve() for path in baseline):
             raise BadInput(f"{out} cannot be its own baseline")
-        earlier = load_baseline(baseline, plan.info.radio)
+        earlier = load_baseline(baseline, plan.info.radio, out)
     with display.progress_bar(plan.info) as progress:
-        runner = Runner(plan, out, progress, resume, jobs, scheduler)
+        runner = Runner(plan, out, progress, resume, jobs, scheduler, wait)
         summary = runner.run()
     display.print_summary(summary, out)
     verdicts = [summary["verdict"]]
     if earlier is not None:
         from testbed.results.compare.baseline import compare_with_baseline
+        from testbed.results.compare.comparison import as_verdict
 
         comparison = compare_with_baseline(earlier, runner.folder)
         display.print_comparison(comparison)
-        verdicts.append(comparison["verdict"])
+        verdicts.append(as_verdict(comparison))
     raise Exit(exit_status(worst(verdicts), strict))
-
-
-def _new_folder(campaign: str) -> Path:
-    name = f"{campaign}-{datetime.now():%Y%m%d-%H%M%S}"
-    candidates = (_RESULTS / (f"{name}-{number}" if number > 1 else name) for number in range(1, 1000))
-    return next(path for path in candidates if not path.exists())
-
-
-def _latest_folder(campaign: str) -> Path:
-    runs = sorted(path.parent for path in _RESULTS.glob(f"{glob.escape(campaign)}-{'[0-9]' * 8}-*/run.json"))
-    if not runs:
-        raise BadInput(f"--resume: {_RESULTS}/ holds no run of {campaign}; name the folder with --out")
-    return runs[-1]

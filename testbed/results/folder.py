@@ -5,6 +5,8 @@ import json
 import re
 import struct
 from collections.abc import Iterator
+from datetime import datetime
+from itertools import count
 from pathlib import Path
 
 from testbed.record.errors import BadInput
@@ -96,3 +98,16 @@ def series_name(procedure: str, point: Point) -> str:
     whole = "_".join([procedure, *(f"{key}={value}" for key, value in point.items())])
     safe = re.sub(r"[^A-Za-z0-9_.=-]|^\.", "-", whole)[:_LONGEST_NAME]
     return safe if safe == whole else f"{safe}-{hashlib.sha256(whole.encode()).hexdigest()[:8]}"
+
+
+def new_folder(parent: Path, campaign: str) -> Path:
+    """A name that no run has yet, and that sorts by time."""
+    name = f"{series_name(campaign, {})}-{datetime.now():%Y%m%d-%H%M%S}"
+    candidates = (parent / (f"{name}-{number}" if number > 1 else name) for number in count(1))
+    return next(path for path in candidates if not path.exists())
+
+
+def latest_folder(parent: Path, campaign: str) -> Path | None:
+    """Of those that `new_folder` named."""
+    runs = parent.glob(f"{series_name(campaign, {})}-{'[0-9]' * 8}-{'[0-9]' * 6}*/{RUN}")
+    return max((path.parent for path in runs), default=None)

@@ -1,0 +1,51 @@
+format: 1
+description: The KPIs with enough trials to find a regression, and the protocol checks. Run it with --strict.
+topology: emulated
+budget: 6h
+warmup: 1
+keep: {captures: problems, audio: problems}
+configurations:
+  talk:
+    description: Talk bursts in a running call.
+    procedures: [talk-burst]
+    trials: 200
+    sweep:
+      delivery: [unicast, broadcast]
+  set-up:
+    description: A press that starts a call.
+    procedures: [group-call-setup]
+    trials: 100
+    sweep:
+      delivery: [unicast, broadcast]
+  protocol:
+    description: The procedures that give a verdict and no KPI.
+    trials: 3
+    settings:
+      delivery: broadcast
+    procedures:
+      - registration
+      - affiliation
+      - unicast-call-setup
+      - acknowledged-call-setup
+      - broadcast-call-setup
+      - system-call
+      - broadcast-call-release
+      - broadcast-leave
+      - unicast-leave
+      - call-release
+      - server-call-release
+      - pre-established-setup
+      - pre-established-modify
+      - pre-established-release-ue
+      - pre-established-release-server
+      - media-stop
+      - group-scanning
+      - mbms-bearer-announcement
+      - conversation-start
+      - multicast-floor-control
+      - multicast-media
+      - conversation-end
+limits:
+  access_time: {p95_ms: 300}
+  e2e_access_time: {p95_ms: 1000}
+  mouth_to_ear: {p95_ms: 300}
