@@ -208,7 +208,7 @@ class Bench:
         for _, drivers in groupby(starting, lambda driver: driver.role):
             await self.guard(_all([self._start(driver) for driver in drivers]))
         for peers in self._roles.values():
-            await self.guard(_all([driver.prove() for driver in peers if type(driver).prove is not Driver.prove]))
+            await self.guard(_all([self._prove(driver) for driver in peers if type(driver).prove is not Driver.prove]))
         # Only parts in this process suffer from its stalls.
         if self.settings.clock == "wall" and self._in_process and self._lateness is None:
             self._lateness = Lateness("the bench", analyses=True)
@@ -297,6 +297,13 @@ class Bench:
         await driver.start()
         self._dead.discard(node.name)
         self._running[node.name] = configuration
+
+    async def _prove(self, driver: Driver) -> None:
+        try:
+            await driver.prove()
+        except BenchError:
+            self._dead.add(driver.node.name)
+            raise
 
     async def _stop(self, names: list[str]) -> None:
         if self._cut_short and self.settings.clock != "virtual":

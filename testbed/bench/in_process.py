@@ -67,6 +67,9 @@ class InProcessSite:
         self._observe = observe
         self._indicate = indicate
 
+    async def warm(self) -> None:
+        """There is nothing to start."""
+
     async def place(self, spec: PartSpec) -> LocalPlacement:
         part_class, config_type = _load(spec.factory)
         taps = Taps(self._observe if spec.taps else None)

@@ -48,6 +48,9 @@ class Site(Protocol):
     def host(self) -> "Host | None":
         """None inside the orchestrator's process, where no other program can run."""
 
+    async def warm(self) -> None:
+        """Do now whatever makes the first `place` slow, so that it can be done for many sites at once."""
+
     async def place(self, spec: PartSpec) -> Placement:
         """Returns once the part has started."""
 

@@ -82,6 +82,9 @@ class RemoteSite:
         self._stack = stack
         self._connect = connect
 
+    async def warm(self) -> None:
+        await self._connect()
+
     async def place(self, spec: PartSpec) -> RemotePlacement:
         connection = await self._connect()
         number = next(connection.numbers)

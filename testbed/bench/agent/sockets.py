@@ -30,7 +30,7 @@ class SocketStack:
             index = socket.if_nametoindex(self._interface) if self._interface else 0
             here = socket.inet_aton(self.address) + struct.pack("i", index)
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER)
-            udp.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, bool(self._bearers))
+            udp.setsockopt(socket.IPPROTO_IP, socket.IP_RECVTOS, bool(self._bearers) and not multicast)
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, multicast)
             udp.bind(local)
             udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, bytes(4) + here)
@@ -41,7 +41,7 @@ class SocketStack:
         except OSError as error:
             udp.close()
             raise self._explained(error, "UDP", local) from None
-        return _Port(udp, deliver, BROADCAST if multicast else None, {} if multicast else self._bearers)
+        return _Port(udp, deliver, BROADCAST if multicast else None, self._bearers)
 
     async def connect(self, remote: Address, protocol: asyncio.Protocol) -> None:
         loop, tcp = asyncio.get_running_loop(), self._socket(socket.SOCK_STREAM)
