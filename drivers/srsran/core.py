@@ -6,6 +6,7 @@ from testbed.bench.bench import Bench
 from testbed.bench.driver import Driver, Unsupported
 
 S1AP_PORT = 36412
+GTPU_PORT = 2152
 
 
 class Epc(Driver, ABC):

@@ -2,22 +2,28 @@
 
 import asyncio
 import random
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
+from testbed.bench import checks
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Unsupported
 from testbed.bench.hosts.wall import wall_timeout
 from testbed.bench.settings import Radio, Settings
 from testbed.record.errors import BenchError
 from testbed.record.trial import Scalar
+from testbed.wire.mb2 import M1_PORT
 
 from ..sdr.radio import Radio as Sdr
 from .cell_files import MBSFN_SUBFRAMES, MSP_MS, radio_bearers, radio_resources, system_information
-from .core import epc_of
+from .core import GTPU_PORT, epc_of
 from .formats import Ini, Tree, libconfig_text, override
 from .mbms import M1_GROUP, gateway_of
 from .transceiver import Transceiver, TransceiverOptions
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
 
 _NEVER_IDLE_MS = 600_000
 _HIGHEST_MBMS_MCS = 25
@@ -129,7 +135,9 @@ class Srsenb(Transceiver):
                 "embms.m1u_multiaddr": M1_GROUP,
                 "embms.m1u_if_addr": gateway.m1_interface(self),
                 "embms.mcs": radio.mbms_mcs,
-                "scheduler.max_nof_ctrl_symbols": 2,  # the length of the non-MBSFN region
+                # The length of the non-MBSFN region. Given a choice, it puts uplink grants where no UE looks.
+                "scheduler.min_nof_ctrl_symbols": 2,
+                "scheduler.max_nof_ctrl_symbols": 2,
             }
         return options
 
@@ -153,6 +161,10 @@ class Srsenb(Transceiver):
 
     def captures(self) -> list[str]:
         return [f"{name}.pcap" for name in self.options.captures]
+
+    async def needs(self, host: "Host") -> list[Finding]:
+        ports = [(self.address, GTPU_PORT)] + [("0.0.0.0", M1_PORT)] * (gateway_of(self.bench) is not None)
+        return [await checks.sctp(host), *[await checks.port_free(host, "udp", *port) for port in ports]]
 
     async def start(self) -> None:
         await self.start_program(await self.bench.host(self.node))

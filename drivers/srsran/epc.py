@@ -2,10 +2,12 @@
 
 import asyncio
 from ipaddress import IPv4Interface, IPv4Network
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import Field
 
+from testbed.bench import checks
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Unsupported
 from testbed.bench.fields import Domain
 from testbed.bench.settings import Settings
@@ -13,13 +15,17 @@ from testbed.record.errors import BenchError
 from testbed.record.observation import Address
 from testbed.record.trial import Scalar
 
-from .core import S1AP_PORT, Epc
+from .core import GTPU_PORT, S1AP_PORT, Epc
 from .diagnosis import CoreWatch
 from .formats import Ini
 from .program import Program, ProgramOptions
 from .subscribers import subscribers
 
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
+
 _SUBNET_WITHOUT_ADDRESSES = IPv4Network("10.45.0.0/24")
+_ALGORITHMS = {"milenage": "mil", "xor": "xor"}
 _AMF, _FIRST_SQN = "8000", "000000001234"
 
 
@@ -62,7 +68,9 @@ class Srsepc(Program, Epc):
         subnet = self._subnet()
         for ue in subscribers(self.bench, secrets=False):
             if ue.address and IPv4Interface(f"{ue.address}/24").ip not in list(subnet.hosts())[1:]:
-                raise Unsupported(f"srsepc serves one /24, here {subnet[2]} to {subnet[-2]}, but {ue.name} is at {ue.address}")
+                raise Unsupported(
+                    f"srsepc serves one /24, here {subnet[2]} to {subnet[-2]}, but {ue.name} is at {ue.address}"
+                )
         self.render()
 
     def in_force(self, settings: Settings) -> dict[str, Scalar]:
@@ -87,7 +95,18 @@ class Srsepc(Program, Epc):
     def render(self, secrets: bool = False) -> dict[str, str]:
         qci = str(self.bench.settings.radio.signalling_qci)
         rows = (
-            (ue.name, "mil", ue.imsi, ue.k, ue.operator_kind, ue.operator_key, _AMF, _FIRST_SQN, qci, ue.address)
+            (
+                ue.name,
+                _ALGORITHMS[ue.algorithm],
+                ue.imsi,
+                ue.k,
+                ue.operator_kind,
+                ue.operator_key,
+                _AMF,
+                _FIRST_SQN,
+                qci,
+                ue.address,
+            )
             for ue in subscribers(self.bench, secrets)
         )
         database = "".join(",".join(cell or "dynamic" for cell in row) + "\n" for row in rows)
@@ -95,6 +114,14 @@ class Srsepc(Program, Epc):
 
     def captures(self) -> list[str]:
         return [f"{name}.pcap" for name in self.options.captures]
+
+    async def needs(self, host: "Host") -> list[Finding]:
+        return [
+            await checks.sctp(host),
+            await checks.tun(host),
+            await checks.port_free(host, "sctp", self.address, S1AP_PORT),
+            await checks.port_free(host, "udp", self.address, GTPU_PORT),
+        ]
 
     async def start(self) -> None:
         self._watch, self._news = CoreWatch(), asyncio.Event()

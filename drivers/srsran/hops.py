@@ -28,7 +28,9 @@ def account(hops: Mapping[str, Passed], ues: Mapping[str, Passed], in_flight: fl
     received = {ue: (left & Counter(packet for _, packet in passed)).total() for ue, passed in ues.items()}
     if received:
         readings["mbms_at_ue"] = min(received.values())
-    losses += (f"{left.total() - n} between {_PLACES[before]} and {ue}" for ue, n in received.items() if n < left.total())
+    losses += (
+        f"{left.total() - n} between {_PLACES[before]} and {ue}" for ue, n in received.items() if n < left.total()
+    )
     if losses:
         readings["mbms_lost_at"] = "; ".join(losses)
     return readings

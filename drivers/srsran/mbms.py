@@ -2,10 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from testbed.bench import checks
 from testbed.bench.abilities import Tapping
 from testbed.bench.bench import Bench
+from testbed.bench.checks import Finding
 from testbed.bench.fields import Port
 from testbed.bench.settings import Settings
 from testbed.record.observation import M1_TAP, MB2_TAP, Address
@@ -15,6 +17,9 @@ from .formats import Ini
 from .hops import Passed, account
 from .probes import digest
 from .program import Program, ProgramOptions
+
+if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
 
 M1_GROUP = "239.255.0.1"
 _DEVICE = "sgi_mb"
@@ -56,6 +61,9 @@ class Srsmbms(Program):
             "mbms_gw.m1u_multi_addr": M1_GROUP,
             "mbms_gw.m1u_multi_if": self.m1_interface(self),
         }
+
+    async def needs(self, host: "Host") -> list[Finding]:
+        return [await checks.tun(host), await checks.port_free(host, "udp", self.address, self.options.port)]
 
     async def start(self) -> None:
         await self.start_program(await self.bench.host(self.node))

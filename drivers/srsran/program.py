@@ -7,6 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from testbed.bench import checks
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model, Seconds
 from testbed.bench.settings import Settings
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
     from testbed.bench.hosts.process import Process
 
+_INSTALL = "install srsRAN 4G"
 _STOP_SECONDS = 7  # it kills itself after 5
 _BACKTRACE = "srsRAN.backtrace.crash"
 # Planning FFTs takes srsue half a minute. Each program saves its plans in $HOME, and overwrites any other's.
@@ -59,6 +62,15 @@ class Program(Driver, ABC):
     def captures(self) -> list[str]:
         """Files that it has written by the time it stops."""
         return []
+
+    async def needs(self, host: "Host") -> list[Finding]:
+        """Of its host, apart from the program itself. They are checked before each start too."""
+        return []
+
+    async def doctor(self) -> list[Finding]:
+        host = await self.bench.host(self.node)
+        found = await checks.program(host, self.options.program or self.binary, _INSTALL)
+        return [found, *await self.needs(host)]
 
     def wrappers(self) -> list[str]:
         return ["stdbuf", "-oL"]  # or some lines would wait in its buffer until it ends
@@ -109,10 +121,9 @@ class Program(Driver, ABC):
         return self._process
 
     async def start_program(self, host: "Host") -> None:
-        name, wanted = self.node.name, self.options.program or self.binary
-        path = await host.which(wanted)
-        if path is None:
-            raise BenchError(f"node {name}: {wanted} is not on host {host.name}; install srsRAN 4G, or give `program`")
+        name, path = self.node.name, self.options.program or self.binary
+        findings = [await checks.program(host, path, _INSTALL), *await self.needs(host)]
+        checks.require(finding._replace(what=f"node {name}: {finding.what}") for finding in findings)
         self._host, self._console, self._versions = host, deque(maxlen=2000), {}
         self._directory = await host.directory(f"{name}.{self.bench.starts}")
         for file, text in self.render(secrets=True).items():
@@ -136,7 +147,9 @@ class Program(Driver, ABC):
         if match := re.search(r"Version (\S+)", said.out):
             self._versions[self.binary] = match[1]
 
-    async def await_line(self, pattern: str, what: str, why_not: Callable[[], str | None] = lambda: None) -> re.Match[str]:
+    async def await_line(
+        self, pattern: str, what: str, why_not: Callable[[], str | None] = lambda: None
+    ) -> re.Match[str]:
         try:
             return await self.process.wait_for(pattern, self.options.ready_s, what)
         except BenchError:
@@ -146,7 +159,9 @@ class Program(Driver, ABC):
 
     def not_ready(self, what: str, why: str | None = None) -> BenchError:
         causes = "; ".join(filter(None, [why, diagnose(self._console)])) or f"its log ends:\n{self.process.tail()}"
-        return BenchError(f"node {self.node.name}: {self.binary} was not {what} after {self.options.ready_s:g} s: {causes}")
+        return BenchError(
+            f"node {self.node.name}: {self.binary} was not {what} after {self.options.ready_s:g} s: {causes}"
+        )
 
     async def place(self, site: Site, probe: str, config: dict[str, Any]) -> Any:
         """Run one of our probes beside the program, until it stops."""

@@ -18,6 +18,7 @@ class Subscriber:
     k: str = field(repr=False)
     operator_kind: Literal["op", "opc"]
     operator_key: str = field(repr=False)
+    algorithm: Literal["milenage", "xor"] = "milenage"
 
 
 def subscriber(bench: Bench, node: Node, secrets: bool = True) -> Subscriber:
@@ -29,7 +30,7 @@ def subscriber(bench: Bench, node: Node, secrets: bool = True) -> Subscriber:
     operator_key = given.get_secret_value() if given else bench.secret(f"opc {node.imsi}")
     if not secrets:
         k = operator_key = HIDDEN
-    return Subscriber(node.name, node.imsi, node.address, k, "op" if node.ue.op else "opc", operator_key)
+    return Subscriber(node.name, node.imsi, node.address, k, "op" if node.ue.op else "opc", operator_key, node.ue.auth)
 
 
 def subscribers(bench: Bench, secrets: bool = True) -> list[Subscriber]:

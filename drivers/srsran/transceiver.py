@@ -4,6 +4,7 @@ from abc import abstractmethod
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Unsupported
 from testbed.bench.settings import Settings
 
@@ -67,6 +68,9 @@ class Transceiver(Program):
 
     async def versions(self) -> dict[str, str]:
         return await super().versions() | (self.sdr.versions() if self.sdr else {})
+
+    async def doctor(self) -> list[Finding]:
+        return await super().doctor() + (await self.sdr.doctor(await self.bench.host(self.node)) if self.sdr else [])
 
     async def start_program(self, host: "Host") -> None:
         if self.sdr:

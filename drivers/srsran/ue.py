@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
+from testbed.bench import checks
+from testbed.bench.checks import Finding
 from testbed.bench.driver import Unsupported
 from testbed.bench.settings import Settings
 from testbed.bench.site import Site
@@ -22,6 +24,7 @@ from .subscribers import subscriber
 from .transceiver import Transceiver, TransceiverOptions
 
 if TYPE_CHECKING:
+    from testbed.bench.hosts.host import Host
     from testbed.bench.hosts.namespace import Namespace
 
 _DEVICE = "tun_srsue"
@@ -47,7 +50,7 @@ class Srsue(Transceiver):
     Options = UeOptions
     applies = frozenset({"ue_state"})
     modelled = {
-        r"usim\.(imsi|k|op|opc)": "the UE's own keys in the topology",
+        r"usim\.(imsi|algo|k|op|opc)": "the UE's own keys in the topology",
         r"gw\.(netns|ip_devname)|general\.metrics_csv_(enable|filename)": "the testbed",
     }
 
@@ -80,7 +83,7 @@ class Srsue(Transceiver):
         options: Ini = {
             **self.rf(),
             "rat.eutra.dl_earfcn": self.dl_earfcn,
-            "usim.algo": "milenage",
+            "usim.algo": usim.algorithm,
             "usim.imsi": usim.imsi,
             "usim.imei": f"00{usim.imsi[-13:]}",  # 00 begins a test IMEI
             "usim.k": usim.k,
@@ -97,7 +100,11 @@ class Srsue(Transceiver):
             "phy.nof_phy_threads": 2 if self.sdr else 1,  # eMBMS takes no more than 2
         }
         if self.bench.endpoint("m1"):
-            options |= {"rrc.mbms_service_id": 0, "phy.interpolate_subframe_enabled": True, "phy.snr_estim_alg": "empty"}
+            options |= {
+                "rrc.mbms_service_id": 0,
+                "phy.interpolate_subframe_enabled": True,
+                "phy.snr_estim_alg": "empty",
+            }
         return options
 
     def configuration(self) -> object:
@@ -107,11 +114,16 @@ class Srsue(Transceiver):
     def captures(self) -> list[str]:
         return [f"{name}.pcap" for name in self.options.captures]
 
+    async def needs(self, host: "Host") -> list[Finding]:
+        return [await checks.tun(await host.namespace(self.node.name))]
+
     async def start(self) -> None:
         self._watch = UeWatch()
         self._namespace = await (await self.bench.host(self.node)).namespace(self.node.name)
         await self.start_program(self._namespace)
-        attached = await self.await_line(r"Network attach successful\. IP: ([\d.]+)", "attached", self._why_not_attached)
+        attached = await self.await_line(
+            r"Network attach successful\. IP: ([\d.]+)", "attached", self._why_not_attached
+        )
         self._attached_at = attached[1]
         await self._route_through_radio(self._namespace)
         self._interface = await self.place(await self.site(self.node), "UeInterface", {"device": _DEVICE})

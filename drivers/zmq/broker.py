@@ -136,8 +136,8 @@ class Broker:
 
         await self._order(unplug)
 
-    async def set_path(self, name: str, attenuation_db: float, unicast: bool, broadcast: bool) -> None:
-        self._radios[name].path = Path(10 ** (-attenuation_db / 20), unicast, broadcast)
+    async def set_path(self, name: str, gain: float, broadcast: bool) -> None:
+        self._radios[name].path = Path(gain, broadcast)
 
     async def awaited(self) -> str | None:
         """The radio for which all the others are waiting, if one is slow."""

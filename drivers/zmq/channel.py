@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..srsran.cell_files import MBSFN_SUBFRAMES, MSP_MS
+
 Samples = NDArray[np.complex64]
 
 BLOCK_SECONDS = 0.001
 NOISE_RMS = 0.001
 """About 40 dB below srsenb's downlink. Without noise no attenuation would lose anything."""
 _NOISE_BLOCKS = 257
+_FIRST_SUBFRAME_BLOCK = 4  # srsenb sends 4 ms ahead of what it receives
+_MCCH_SUBFRAME = 1
 
 
 class Noise:
@@ -33,12 +37,17 @@ class Noise:
 @dataclass(frozen=True)
 class Path:
     gain: float = 1.0
-    unicast: bool = True
     broadcast: bool = True
+    """Without it the UE is at the edge of the MBSFN area: it has the cell, but cannot decode the PMCH."""
 
     def downlink(self, block: Samples, number: int) -> Samples:
+        """`number` counts the eNodeB's blocks from 0."""
+        subframe = (number - _FIRST_SUBFRAME_BLOCK) % MSP_MS
+        # srsue hangs if it misses the MCCH, so that subframe gets through.
+        if not self.broadcast and subframe % 10 in MBSFN_SUBFRAMES and subframe != _MCCH_SUBFRAME:
+            block = block.copy()
+            block[len(block) // 6 :] = 0  # all but the two control symbols
         return self.uplink(block)
 
     def uplink(self, block: Samples) -> Samples:
-        gain = self.gain * self.unicast
-        return block if gain == 1 else block * np.float32(gain)
+        return block if self.gain == 1 else block * np.float32(self.gain)

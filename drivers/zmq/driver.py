@@ -10,18 +10,20 @@ from typing import Any
 
 from testbed.bench.bench import Bench
 from testbed.bench.driver import Driver, Unsupported
+from testbed.bench.hosts.wall import wall_sleep
 from testbed.bench.radio_clock import FROZEN_SECONDS, RadioLoop
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.bench.topology import Node
-from testbed.record.errors import BenchError, EquipmentLost
+from testbed.record.errors import BenchError, EquipmentLost, MissingAbility
 from testbed.record.trial import Scalar
 
 log = logging.getLogger(__name__)
 
 _SAMPLE_RATES = {6: 1_920_000, 15: 3_840_000, 25: 5_760_000, 50: 11_520_000, 75: 15_360_000, 100: 23_040_000}
 _SOCKETS = "radio"  # a folder of the run directory, beside those that the programs run in
-_WATCH_SECONDS = 0.25
+_WATCH_SECONDS = 0.5
+_FROZEN_SECONDS = FROZEN_SECONDS - 2  # before the clock runs on without the radio, which would falsify a trial
 
 
 class ZmqBroker(Driver):
@@ -37,7 +39,7 @@ class ZmqBroker(Driver):
         self._watching: asyncio.Task[None] | None = None
         self._plugged: set[str] = set()
         self._starting: set[str] = set()
-        self._attenuations: dict[str, float] = {}
+        self._gains: dict[str, float] = {}
         self._began = 0.0, 0.0
 
     @property
@@ -100,8 +102,8 @@ class ZmqBroker(Driver):
     async def attached(self, modem: str, attenuation_db: float) -> None:
         """A UE attaches over a clear path, and only then meets its attenuation."""
         self._starting.discard(modem)
-        self._attenuations[modem] = self.bench.settings.radio.attenuation_db + attenuation_db
-        await self._part.set_path(modem, self._attenuations[modem], True, True)
+        self._gains[modem] = 10 ** (-(self.bench.settings.radio.attenuation_db + attenuation_db) / 20)
+        await self._part.set_path(modem, self._gains[modem], True)
 
     @asynccontextmanager
     async def leaving(self, radio: str) -> AsyncIterator[None]:
@@ -118,8 +120,10 @@ class ZmqBroker(Driver):
                 await self._tell_if_alive("unplug", radio)
 
     async def set_coverage(self, ue: str, unicast: bool = True, broadcast: bool = True) -> None:
+        if broadcast and not unicast:
+            raise MissingAbility("a real UE cannot receive broadcast from a cell whose coverage it has left")
         modem = self.bench.drivers[ue].node.via or ue
-        await self._part.set_path(modem, self._attenuations[modem], unicast, broadcast)
+        await self._part.set_path(modem, self._gains[modem] * unicast, broadcast)
 
     async def begin_trial(self, seed: int, at: float) -> None:
         self._began = _loop().time(), time.monotonic()
@@ -144,13 +148,14 @@ class ZmqBroker(Driver):
             log.warning("%s", error)
 
     async def _watch(self) -> None:
-        """This timer fires during a stall only once the clock has given up on the radio."""
         while True:
-            await asyncio.sleep(_WATCH_SECONDS)
+            await wall_sleep(_WATCH_SECONDS)
             # A UE that is starting can hold up the cell for as long as it takes to plan its FFTs.
-            if _loop().clock.stalled() >= FROZEN_SECONDS and not self._starting:
+            if _loop().clock.stalled() >= _FROZEN_SECONDS and not self._starting:
                 culprit = await self._part.awaited() or self.node.name
-                self.bench.fail(EquipmentLost(f"the radio of node {culprit} froze: no samples for {FROZEN_SECONDS:g} s"))
+                self.bench.fail(
+                    EquipmentLost(f"the radio of node {culprit} froze: no samples for {_FROZEN_SECONDS:g} s")
+                )
 
 
 def _loop() -> RadioLoop:

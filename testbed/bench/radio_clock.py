@@ -105,9 +105,11 @@ class _HoldingSelector(selectors.SelectSelector):
 
     def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
         clock = self._clock
+        if (ready := super().select(0)) or timeout == 0:
+            return ready  # the radio stays held where this spell of work began
         due = math.inf if timeout is None else clock.now() + timeout
         clock.hold_at(due)
-        ready = super().select(timeout and max(timeout, _SHORTEST_WAIT))
+        ready = super().select(None if timeout is None else max(timeout, _SHORTEST_WAIT))
         clock.hold_at(min(due, clock.now()))
         return ready
 
