@@ -12,7 +12,7 @@ _PLACES = {"server": "the server", "bmsc": "the BM-SC", "gateway": "srsmbms", "m
 
 
 def account(hops: Mapping[str, Passed], ues: Mapping[str, Passed], in_flight: float) -> dict[str, Scalar]:
-    """Hops are in the path's order. Packets sent in the last `in_flight` seconds may be on their way, and do not count."""
+    """Hops are in the path's order. Packets of the last `in_flight` seconds may be on their way and do not count."""
     sent = Counter(packet for age, packet in next(iter(hops.values())) if age > in_flight)
     if not sent:
         return {}

@@ -17,6 +17,7 @@ from testbed.record.errors import BenchError
 
 from .diagnosis import FATAL, diagnose
 from .formats import Ini, Overrides, ini_text
+from .subscribers import HIDDEN
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -89,7 +90,7 @@ class Program(Driver, ABC):
         logging: Ini = {"log.filename": "stdout", "log.all_level": "warning"}
         overrides = self.ini_overrides()
         if not secrets:
-            overrides |= {key: "(secret)" for key in overrides.keys() & {"usim.pin", "nas.pass"}}
+            overrides |= dict.fromkeys(overrides.keys() & {"usim.pin", "nas.pass"}, HIDDEN)
         return {self.main_file: ini_text(self.ini(secrets) | logging | overrides)}
 
     def configuration(self) -> object:

@@ -181,7 +181,7 @@ class Srsue(Transceiver):
             if await self._ping():
                 return
         raise BenchError(
-            f"node {self.node.name} attached as {self._attached_at}, but the core's gateway {epc_of(self.bench).gateway} "
+            f"node {self.node.name} attached as {self._attached_at}, but the gateway {epc_of(self.bench).gateway} "
             "answers no ping: check the core's TUN device, and that GTP-U (UDP 2152) passes between eNodeB and core"
         )
 

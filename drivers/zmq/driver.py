@@ -4,7 +4,7 @@ import asyncio
 import importlib.util
 import logging
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -37,6 +37,7 @@ class ZmqBroker(Driver):
         super().__init__(node, bench)
         self._placement: Placement | None = None
         self._watching: asyncio.Task[None] | None = None
+        self._withdraw: Callable[[], None] | None = None
         self._plugged: set[str] = set()
         self._starting: set[str] = set()
         self._gains: dict[str, float] = {}
@@ -75,7 +76,10 @@ class ZmqBroker(Driver):
         return {"libzmq": zmq.zmq_version()}
 
     async def start(self) -> None:
-        self._folder = await (await self.bench.host(self.node)).directory(_SOCKETS)
+        host = await self.bench.host(self.node)
+        self._folder = await host.directory(_SOCKETS)
+        # The loop removes the clock's page when it closes, which a killed run never does.
+        self._withdraw = host.on_crash(["rm", "-f", "--", str(_loop().clock.path)])
         config, seed = {"sample_rate": self._sample_rate}, f"{self.bench.seed} {self.node.name}"
         site = await self.bench.site(self.node)
         self._placement = await site.place(PartSpec(self.node.name, f"{__package__}.broker:Broker", config, seed))
@@ -91,6 +95,9 @@ class ZmqBroker(Driver):
                 await placement.stop()
         finally:
             _loop().clock.release()  # in case it died holding the clock
+            withdraw, self._withdraw = self._withdraw, None
+            if withdraw:
+                withdraw()
 
     async def plug(self, radio: str, is_cell: bool) -> None:
         ends = (f"ipc://{self._folder}/{radio}.{end}" for end in ("tx", "rx"))
