@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 CONFIDENCE = 0.95
+_KEPT_AT_MEDIAN = 0.7  # the share of a Gaussian series' correlation that its being over or under the median keeps
 
 Floats = NDArray[np.float64]
 
@@ -36,7 +37,7 @@ class Sample:
         # Few trials lie beyond an outer percentile, too few to show their correlation. That of all the ranks, which
         # reaches the tails weakened, is a steadier floor.
         ranks = np.searchsorted(self.ordered, self.values).astype(float)
-        floor = 1 + (correlation_time(ranks) - 1) * math.sqrt(percent * (100 - percent)) / 50
+        floor = 1 + (correlation_time(ranks) - 1) * _KEPT_AT_MEDIAN * math.sqrt(percent * (100 - percent)) / 50
         beyond = self.values > self.ordered[self._rank(percent) - 1]
         return len(self) / max(floor, correlation_time(beyond.astype(float)))
 
@@ -46,7 +47,13 @@ class Sample:
             return None, None
         cdf, tail, step = _binomial_cdf(worth, percent / 100), (1 - CONFIDENCE) / 2, (len(self) + 1) / (worth + 1)
         low, high = int((cdf <= tail).sum()), 1 + int((cdf < 1 - tail).sum())
-        return self._ranked(math.floor(low * step)), self._ranked(math.ceil(high * step))
+        # Whole ranks overshoot the confidence, and one end can often give that back.
+        below = np.concatenate([[0], cdf])
+        if below[high - 1] - below[low] >= CONFIDENCE:
+            high -= 1
+        elif below[high] - below[low + 1] >= CONFIDENCE:
+            low += 1
+        return self._ranked(round(low * step)), self._ranked(round(high * step))
 
     def is_surely_under(self, percent: float, limit: float) -> bool:
         """Whether so few trials are over the limit that the true percentile is very likely under it."""

@@ -52,8 +52,6 @@ class _Percentile:
 
     def bounds(self, tail: float) -> tuple[float, float]:
         share, worth = self._percent / 100, self._worth
-        if worth < len(self._pooled):  # the correlation is itself an estimate
-            tail = max(_NORMAL.cdf(stdtrit(max(worth, 3), tail)), 1e-12)
         a, b = (worth + 1) * share, (worth + 1) * (1 - share)
         low = self._at(betaincinv(a, b, tail)) if (1 - share) ** worth <= 1 - _WITHIN_RANGE else -math.inf
         high = self._at(1 - betaincinv(b, a, tail)) if share**worth <= 1 - _WITHIN_RANGE else math.inf
@@ -68,7 +66,7 @@ class _Percentile:
         if rank > n:
             return float(ordered[-1] - (ordered[-outer:].mean() - ordered[-outer - 1]) * math.log(n + 1 - rank))
         if rank < 1:
-            if math.isinf(ordered[outer]):
+            if not outer or math.isinf(ordered[outer]):
                 return -math.inf
             return float(ordered[0] + (ordered[outer] - ordered[:outer].mean()) * math.log(rank))
         below, above = ordered[math.floor(rank) - 1], ordered[math.ceil(rank) - 1]

@@ -128,6 +128,8 @@ def _judge_kpi(sample: Sample, limits: dict[str, float], uncertainty: float, ser
         return series["verdict"], series["reason"]
     if sample.missed == len(sample):
         return "fail", f"all {len(sample)} trials were missed"
+    if not limits and series["verdict"] == "fail" and sample.percentile(_DEFAULT_PERCENTILE) is None:
+        return "fail", f"{sample.missed} of {len(sample)} trials were missed"
     judged = [_judge_limit(sample, percent_of(limit), ms, uncertainty) for limit, ms in limits.items()]
     verdict = worst(verdict for verdict, _ in judged)
     return verdict, "; ".join(why for own, why in judged if own == verdict and why) or None
