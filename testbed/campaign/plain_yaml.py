@@ -16,6 +16,7 @@ MOST_DEPTH = 20
 MOST_VALUES = 200_000
 """With aliases counted as what they stand for."""
 
+_TOO_DEEP = f"nested more deeply than the limit of {MOST_DEPTH} levels"
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 _NULLS = ("", "~", "null", "Null", "NULL")
 _HARMLESS_TAGS = {None, *(f"tag:yaml.org,2002:{kind}" for kind in ("str", "int", "float", "bool", "seq", "map"))}
@@ -36,7 +37,9 @@ def parse_yaml(text: str, name: str) -> tuple[dict[str, Any], dict[Location, int
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         written = "".join(text.split("\n")[line - 1 : line])
         problem = "indent with spaces, not tabs" if written.lstrip(" ").startswith("\t") else error.problem
-        if error.context_mark and error.context_mark.line + 1 < line:
+        if "nesting depth" in str(problem):  # the scanner reads ahead, and met its own limit first
+            problem = _TOO_DEEP
+        elif error.context_mark and error.context_mark.line + 1 < line:
             problem = f"{problem} ({error.context} from line {error.context_mark.line + 1})"
         raise BadInput(f"{name}:{line}: not valid YAML: {problem}") from None
     except (yaml.YAMLError, ValueError):
@@ -70,7 +73,7 @@ class _Reader:
         self._size += size
         self._deepest = max(self._deepest, depth)
         if depth > MOST_DEPTH:
-            raise self._error(event, f"nested more deeply than the limit of {MOST_DEPTH} levels")
+            raise self._error(event, _TOO_DEEP)
         if self._size > MOST_VALUES:
             raise self._error(event, f"more than the limit of {MOST_VALUES:,} values, with aliases expanded")
 

@@ -45,11 +45,15 @@ def topology_schema() -> Schema:
     options = []
     for name in installed_drivers():
         with suppress(ImportError):  # such a driver only goes without completion
-            keys = {
-                key: value for key, value in _of(load_driver(name).Options).items() if key != "additionalProperties"
-            }
-            options.append({"if": {"properties": {"driver": {"const": name}}, "required": ["driver"]}, "then": keys})
+            chosen = {"properties": {"driver": {"const": name}}, "required": ["driver"]}
+            options.append({"if": chosen, "then": {"properties": _options(name)}})
     return {"$schema": _DIALECT, **schema, "definitions": {"options": {"allOf": options}}}
+
+
+def _options(driver: str) -> Schema:
+    """Drivers take a single value where they take a list."""
+    keys = _of(load_driver(driver).Options)["properties"]
+    return {key: {"anyOf": [value, value["items"]]} if "items" in value else value for key, value in keys.items()}
 
 
 def _settings(swept: bool) -> Schema:

@@ -1,0 +1,90 @@
+"""Against labgrid's own coordinator, on loopback."""
+
+import os
+import shutil
+import socket
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from testbed.campaign.files import LabgridPlace
+from testbed.campaign.reservation import reserved
+from testbed.campaign.stopper import Stopper
+from testbed.record.errors import BenchError
+from tests.campaign.support import NODES, POOL, own_campaign, run, write
+
+CLIENT = shutil.which(os.environ.get("TESTBED_LABGRID_CLIENT", "labgrid-client"))
+pytestmark = [
+    pytest.mark.realtime,
+    pytest.mark.skipif(not CLIENT, reason="labgrid-client is not on PATH, nor named by TESTBED_LABGRID_CLIENT"),
+]
+
+
+@pytest.fixture(scope="module")
+def coordinator(tmp_path_factory):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    line = [Path(CLIENT).resolve().with_name("labgrid-coordinator"), "-l", f"127.0.0.1:{port}"]
+    with subprocess.Popen(line, cwd=tmp_path_factory.mktemp("labgrid"), stderr=subprocess.DEVNULL) as process:
+        try:
+            while True:
+                with socket.socket() as probe:
+                    if probe.connect_ex(("127.0.0.1", port)) == 0:
+                        break
+                assert process.poll() is None
+                time.sleep(0.05)
+            yield f"127.0.0.1:{port}"
+        finally:
+            process.kill()
+
+
+@pytest.fixture
+def place(coordinator, request):
+    made = LabgridPlace(place=request.node.name, coordinator=coordinator, lease=4)
+    labgrid(made, "create")
+    return made
+
+
+def labgrid(place, *arguments, user="operator"):
+    line = [CLIENT, "-x", place.coordinator, "-p", place.place, *arguments]
+    environment = {**os.environ, "LG_USERNAME": user, "LG_HOSTNAME": "desk"}
+    return subprocess.run(line, env=environment, capture_output=True, text=True, check=True).stdout
+
+
+def test_a_run_holds_the_place_and_gives_it_back(place, tmp_path):
+    lab = f"{NODES}{POOL}labgrid: {{coordinator: '{place.coordinator}', place: {place.place}}}"
+    show = [CLIENT, "-x", place.coordinator, "-p", place.place, "show"]
+    path = own_campaign(tmp_path, line=f"import subprocess; t.note(shown=subprocess.check_output({show}, text=True))")
+    assert run(path, tmp_path / "out", topology=write(tmp_path, lab, "lab.yaml"))["verdict"] == "pass"
+    assert f"/mcptt-testbed-{os.getpid()}-" in (tmp_path / "out/trials.jsonl").read_text()
+    assert "acquired: None" in labgrid(place, "show")
+
+
+def test_a_persons_place_is_never_taken(place):
+    labgrid(place, "acquire")
+    with pytest.raises(BenchError, match="is held by desk/operator"), reserved(place, Stopper()):
+        pass
+    assert "acquired: desk/operator" in labgrid(place, "show")
+
+
+def test_a_living_run_keeps_its_place_and_notices_when_it_is_kicked(place):
+    stopper = Stopper()
+    with reserved(place.model_copy(update={"lease": 8}), stopper):
+        with pytest.raises(BenchError, match="is held by"), reserved(place, Stopper()):
+            pass
+        assert stopper.reason is None
+        labgrid(place, "release", "--kick")
+        labgrid(place, "acquire")
+        deadline = time.monotonic() + 30
+        while not stopper.reason and time.monotonic() < deadline:
+            time.sleep(0.05)
+    assert stopper.reason.startswith("lost the labgrid place")
+    assert "acquired: desk/operator" in labgrid(place, "show")
+
+
+def test_a_dead_runs_place_is_recovered(place):
+    labgrid(place, "acquire", user="mcptt-testbed-1-abcdef-lease1")  # what a killed run leaves
+    with reserved(place, Stopper()):
+        assert f"/mcptt-testbed-{os.getpid()}-" in labgrid(place, "show")

@@ -1,0 +1,88 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from testbed.campaign.plan import load_topology
+from testbed.campaign.subscribers import parse_subscribers, read_subscribers
+from testbed.record.errors import BadInput
+from tests.campaign.support import NODES, refused, write
+
+K, OPC = "00112233445566778899aabbccddeeff", "63bfa50ee6523365ff14c1f45f88737d"
+CLEAN = f"name,imsi,k,opc\nZoë,001010000000001,{K},{OPC}\nue2,001010000000002,{K},{OPC}\n"
+EXPECTED = [
+    {"name": "Zoe", "imsi": "001010000000001", "k": K, "opc": OPC},
+    {"name": "ue2", "imsi": "001010000000002", "k": K, "opc": OPC},
+]
+USER_DB = f"""\
+# Columns: "Name,Auth,IMSI,Key,OP_Type,OP/OPc,AMF,SQN,QCI,IP_alloc"
+# IMSI: of the UE, fifteen digits
+ue1,xor,001010123456789,{K},opc,{OPC},9001,000000001234,7,dynamic
+#ue9,xor,001010123456700,{K},opc,{OPC},9001,000000001234,7,dynamic
+ue2,mil,001010123456780,{K},op,{OPC},8000,000000001234,7,10.45.0.2
+"""
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        CLEAN.encode(),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace(",", ";").encode("cp1252"),
+        f"IMSI list 2024,,,\n,,,\n{CLEAN}\n,,,\n".encode("utf-8-sig"),
+        CLEAN.replace("name,imsi,k,opc", " Name , IMSI,Ki,OPc,ICCID").encode(),
+        CLEAN.replace("001010000000001", '"=""001010000000001"""').replace(",001", ",'001").encode(),
+        f"#{CLEAN}".encode(),
+    ],
+)
+def test_a_list_as_people_save_it(tmp_path, raw):
+    (tmp_path / "list.csv").write_bytes(raw)
+    assert read_subscribers(tmp_path / "list.csv") == EXPECTED
+
+
+def test_srsrans_user_db():
+    assert parse_subscribers(USER_DB, "f") == [
+        {"name": "ue1", "auth": "xor", "imsi": "001010123456789", "k": K, "opc": OPC},
+        {"name": "ue2", "auth": "milenage", "imsi": "001010123456780", "k": K, "op": OPC, "address": "10.45.0.2"},
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("001010000000002", "1.01E+12"), "f:3: imsi: a spreadsheet has turned this IMSI into a number"),
+        (USER_DB.replace("001010123456789", "1010123456789"), "f:3: imsi: this IMSI is short"),
+        (CLEAN.replace("002", "001"), "f:3: the imsi 001010000000001 is already on line 2"),
+        (CLEAN.replace(K, K[1:]), "f:2: k: must be 32 hexadecimal digits"),
+        (CLEAN.replace("imsi,k", "k,imsi"), "f:2: imsi: must be 15 digits"),
+        (CLEAN.replace("Zoë", "Smith, Zoë"), "f:2: the row has more cells"),
+        (CLEAN.partition("\n")[2], "f:1: a subscriber comes before any headings"),
+        (CLEAN.replace("opc", "key"), "f:1: two columns give the k"),
+        (USER_DB.replace("xor", "tuak"), "f:3: Auth must be mil or xor"),
+        ("name,imsi\n", "f: no subscribers"),
+    ],
+)
+def test_a_damaged_list_is_refused_and_no_key_is_quoted(text, message):
+    with refused(message) as caught:
+        parse_subscribers(text, "f")
+    assert K[4:20] not in str(caught.value) and OPC[4:20] not in str(caught.value)
+
+
+def test_a_topology_takes_its_ues_from_a_list(tmp_path):
+    write(tmp_path, USER_DB, "user_db.csv")
+    ues = "ues:\n  - {driver: mcptt-client, subscribers: user_db.csv, subnet: 10.45.0.0/24, port: 5070}\n"
+    topology, _ = load_topology(write(tmp_path, NODES + ues), ["listeners=1"])
+    assert [(ue.name, ue.address, ue.port) for ue in topology.ues] == [
+        ("ue1", "10.45.0.3", "5070"),
+        ("ue2", "10.45.0.2", "5070"),
+    ]
+    assert topology.ues[1].op.get_secret_value() == OPC
+    with refused("campaign.yaml:9: unknown key 'prot'"):
+        load_topology(write(tmp_path, NODES + ues + "  - {driver: mcptt-client, name: x, prot: 1}\n"), [])
+
+
+@given(st.lists(st.sampled_from([*'#,;\n"', "imsi", "name", "op type", "op", "auth", "001010000000001", K])))
+def test_any_table_gives_subscribers_or_a_refusal(pieces):
+    with suppress(BadInput):
+        assert all(len(row["imsi"]) == 15 for row in parse_subscribers("".join(pieces), "f"))
