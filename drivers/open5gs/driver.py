@@ -4,7 +4,6 @@ import asyncio
 import json
 import logging
 import posixpath
-from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING, Any, cast
 
@@ -22,9 +21,10 @@ from testbed.wire import diameter
 from ..srsran.core import S1AP_PORT, Epc
 from ..srsran.subscribers import HIDDEN, subscribers
 from . import diagnosis, preflight
+from .daemons import launch_mongod, start_daemon, wait_for_mongod
 from .files import GX_PORT, MONGO_PORT, Layout, inner, realm_of, render_daemons, render_mongod
 from .offers import Witness
-from .options import Options
+from .options import CoreOptions
 from .subscribers import Document, document, server_of, voice_rule
 
 if TYPE_CHECKING:
@@ -32,28 +32,16 @@ if TYPE_CHECKING:
 
     from .part import Core
 
-READY_SECONDS = 15
-MONGO_SECONDS = 5
-
 _STOCK_QCI = 1  # all that Open5GS's PCRF makes of an audio component
 _POLL_SECONDS = 0.1
-_LINKS = {
-    "smf": {"PFCP associated": "associated with the UPF", "CONNECTED TO 'pcrf": "connected to the PCRF"},
-    "sgwc": {"PFCP associated": "associated with the SGW-U"},
-    "mme": {"CONNECTED TO 'hss": "connected to the HSS"},
-}
-_MONGOD_FAILURES = {
-    r"Address already in use": "mongod failed: its port is in use",
-    r"No space left on device": "mongod failed: the run directory's disk is full",
-}
 
 
 class Open5gs(Epc):
     """The Open5GS core network, 2.7.7 or later."""
 
-    Options = Options
+    Options = CoreOptions
     applies = frozenset({"radio.qci", "radio.signalling_qci", "radio.dedicated_bearer"})
-    options: Options
+    options: CoreOptions
     _placement: Placement | None = None
     _troubles: diagnosis.Troubles | None = None
     _borrows_database = False
@@ -90,6 +78,8 @@ class Open5gs(Epc):
         for ue in self.bench.topology.ue_nodes(self.bench.topology.ue_count):
             if ue.imsi is None:
                 raise Unsupported("the core needs its imsi", node=ue)
+            if ue.ue and ue.ue.auth != "milenage":
+                raise Unsupported("Open5GS authenticates by Milenage only", node=ue)
             if ue.address and not subnet[1] < IPv4Address(ue.address) < subnet[-1]:
                 raise Unsupported(f"its address must be in {subnet}, above the gateway {subnet[1]}", node=ue)
         if IPv4Address(self.node.address) in subnet:
@@ -104,11 +94,35 @@ class Open5gs(Epc):
     def in_force(self, settings: Settings) -> dict[str, Scalar]:
         return {"radio.qci": _STOCK_QCI} if self.options.bearers == "stock-pcrf" else {}
 
+    def layout(self, secrets: bool = False) -> Layout:
+        topology, options = self.bench.topology, self.options
+        uri = (
+            options.mongodb.get_secret_value()
+            if options.mongodb
+            else f"mongodb://{inner('mongod')}:{MONGO_PORT}/open5gs"
+        )
+        if not secrets and ("@" in uri or "?" in uri):
+            uri = f"mongodb://{HIDDEN}@{server_of(uri)}/{uri.rpartition('/')[2].partition('?')[0]}"
+        return Layout(
+            address=self.node.address or "",
+            domain=topology.domain,
+            plmn=topology.plmn,
+            tac=options.tac,
+            subnet=self._subnet(),
+            tun=options.tun,
+            dns=options.dns or self.gateway,
+            ue_count=topology.ue_count,
+            db_uri=uri,
+            own_pcrf=options.bearers == "own-pcrf",
+            rx_identity=options.rx_identity or f"mcptt.{topology.domain}",
+            overrides={str(daemon): changes for daemon, changes in options.overrides.items()},
+        )
+
     def configuration(self) -> object:
         return self.render(), self._part_config()
 
     def render(self, secrets: bool = False) -> dict[str, str]:
-        files = render_daemons(self._layout(secrets))
+        files = render_daemons(self.layout(secrets))
         files["subscribers.json"] = json.dumps(self._documents(secrets), indent=2) + "\n"
         return files if self.options.mongodb else files | {"mongod.yaml": render_mongod()}
 
@@ -116,13 +130,8 @@ class Open5gs(Epc):
         return self._versions
 
     async def doctor(self) -> list[Finding]:
-        host, layout, own_mongod = await self.bench.host(self.node), self._layout(), not self.options.mongodb
-        (findings, self._versions), facilities = await asyncio.gather(
-            preflight.programs(host, layout, own_mongod), preflight.facilities(host, layout, own_mongod)
-        )
-        if self._serves_other_hosts() and not self.bench.topology.host(self.node.host).namespace:
-            facilities.append(await preflight.forwarding(host, layout))
-        return findings + facilities
+        uri = self.options.mongodb.get_secret_value() if self.options.mongodb else None
+        return [*await self._preflight(), await preflight.database(await self.bench.host(self.node), uri)]
 
     def attach_problem(self, imsi: str) -> str | None:
         return self._troubles.attach_problem(imsi) if self._troubles else None
@@ -136,15 +145,15 @@ class Open5gs(Epc):
             await wall_sleep(_POLL_SECONDS)
 
     async def start(self) -> None:
-        require(await self.doctor())
-        host, layout = await self.bench.host(self.node), self._layout(secrets=True)
+        require(await self._preflight())
+        host, layout = await self.bench.host(self.node), self.layout(secrets=True)
         folder = await host.directory(self.node.name)
         files = {name: text for name, text in self.render(secrets=True).items() if name != "subscribers.json"}
         await asyncio.gather(*(host.write(posixpath.join(folder, name), text) for name, text in files.items()))
         self._troubles = diagnosis.Troubles(f"{layout.plmn.mcc}/{layout.plmn.mnc}", self.tac, self.apn)
         await self._start_database(host, folder, layout.db_uri)
         for daemon in layout.daemons:
-            await self._start_daemon(host, folder, daemon)
+            await start_daemon(self, host, folder, daemon, self._troubles, needs_dns=bool(self.options.mongodb))
         await self._core.raise_tun(layout.tun, self.gateway, layout.subnet.prefixlen)
         await self._route_for_namespaces(host)
         log = logging.getLogger(NODE_LOGGER).getChild(self.node.name)
@@ -153,13 +162,13 @@ class Open5gs(Epc):
         self.offers = [witness, self._placement.tapping]
 
     async def stop(self) -> None:
-        # Together, or each would complain of the others.
-        await asyncio.gather(*(process.stop() for process in self.processes))
+        for process in reversed(self.processes):
+            await process.stop()
         try:
             if self._borrows_database:
                 self._borrows_database = False
                 imsis = [subscriber.imsi for subscriber in subscribers(self.bench, False)]
-                await self._core.withdraw(self._layout(secrets=True).db_uri, imsis, MONGO_SECONDS)
+                await self._core.withdraw(self.layout(secrets=True).db_uri, imsis)
         finally:
             placement, self._placement = self._placement, None
             if placement:
@@ -170,37 +179,29 @@ class Open5gs(Epc):
         assert self._placement
         return cast("Core", self._placement.part)
 
+    async def _preflight(self) -> list[Finding]:
+        host, layout, own_mongod = await self.bench.host(self.node), self.layout(), not self.options.mongodb
+        (findings, self._versions), facilities = await asyncio.gather(
+            preflight.programs(host, layout, own_mongod), preflight.facilities(host, layout, own_mongod)
+        )
+        if self._serves_other_hosts() and not self.bench.topology.host(self.node.host).namespace:
+            facilities.append(await preflight.forwarding(host, layout))
+        return findings + facilities
+
     async def _start_database(self, host: "Host", folder: str, uri: str) -> None:
         mongod = None
         if self.options.mongodb:
             self.bench.redact.add(uri.rpartition("@")[0].partition("://")[2].partition(":")[2])
         else:
-            data = await host.directory(f"{self.node.name}/database")
-            command = ["mongod", "--config", posixpath.join(folder, "mongod.yaml")]
-            mongod = await self.launch(host, command, failures=_MONGOD_FAILURES, cwd=data)
+            mongod = await launch_mongod(self, host, folder)
         site = self.bench.site_on(host, self.node, self.node.address or "")
         seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
         spec = PartSpec(self.node.name, f"{__package__}.part:Core", self._part_config(), seed, (S1U_TAP,))
         self._placement = await site.place(spec)
         if mongod:
-            await mongod.wait_for("Waiting for connections", 4 * READY_SECONDS)
-        await self._core.provision(uri, self._documents(secrets=True), MONGO_SECONDS)
+            await wait_for_mongod(mongod)
+        await self._core.provision(uri, self._documents(secrets=True))
         self._borrows_database = mongod is None
-
-    async def _start_daemon(self, host: "Host", folder: str, daemon: str) -> None:
-        assert self._troubles
-        program = preflight.program_of(daemon)
-        process = await self.launch(
-            host,
-            [program, "-c", f"{daemon}.yaml"],
-            name=daemon,
-            failures=diagnosis.failures(program),
-            on_line=partial(self._troubles.read, daemon),
-            cwd=folder,
-            privileged=daemon == "upf",
-        )
-        for line, state in {r"initialize\.\.\.done": "ready", **_LINKS.get(daemon, {})}.items():
-            await process.wait_for(line, READY_SECONDS, state)
 
     async def _route_for_namespaces(self, host: "Host") -> None:
         """Namespace hosts ask by ARP for any address, so the core answers for its UEs."""
@@ -232,30 +233,6 @@ class Open5gs(Epc):
         pools = [ue.subnet for ue in ues if ue.subnet]
         listed = [IPv4Network((ue.address, 24), strict=False) for ue in ues if ue.address]
         return next(iter(pools + listed), IPv4Network("10.45.0.0/16"))
-
-    def _layout(self, secrets: bool = False) -> Layout:
-        topology, options = self.bench.topology, self.options
-        uri = (
-            options.mongodb.get_secret_value()
-            if options.mongodb
-            else f"mongodb://{inner('mongod')}:{MONGO_PORT}/open5gs"
-        )
-        if not secrets and ("@" in uri or "?" in uri):
-            uri = f"mongodb://{HIDDEN}@{server_of(uri)}/{uri.rpartition('/')[2].partition('?')[0]}"
-        return Layout(
-            address=self.node.address or "",
-            domain=topology.domain,
-            plmn=topology.plmn,
-            tac=options.tac,
-            subnet=self._subnet(),
-            tun=options.tun,
-            dns=options.dns or self.gateway,
-            ue_count=topology.ue_count,
-            db_uri=uri,
-            own_pcrf=options.bearers == "own-pcrf",
-            rx_identity=options.rx_identity or f"mcptt.{topology.domain}",
-            overrides={str(daemon): changes for daemon, changes in options.overrides.items()},
-        )
 
     def _documents(self, secrets: bool) -> list[Document]:
         radio, rules = self.bench.settings.radio, []

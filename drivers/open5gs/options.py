@@ -22,7 +22,7 @@ def _interface(name: str) -> str:
     return name
 
 
-class Options(Model):
+class CoreOptions(Model):
     bearers: Literal["own-pcrf", "stock-pcrf", "static"] = "own-pcrf"
     """How speech gets its dedicated bearer."""
     tac: Annotated[int, Field(ge=1, le=65533)] = 7

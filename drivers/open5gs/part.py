@@ -55,11 +55,11 @@ class Core:
         if sniffer:
             sniffer.close()
 
-    async def provision(self, uri: str, documents: list[dict[str, Any]], patience: float) -> None:
-        await asyncio.to_thread(subscribers.provision, uri, documents, patience)
+    async def provision(self, uri: str, documents: list[dict[str, Any]]) -> None:
+        await asyncio.to_thread(subscribers.provision, uri, documents)
 
-    async def withdraw(self, uri: str, imsis: list[str], patience: float) -> None:
-        await asyncio.to_thread(subscribers.withdraw, uri, imsis, patience)
+    async def withdraw(self, uri: str, imsis: list[str]) -> None:
+        await asyncio.to_thread(subscribers.withdraw, uri, imsis)
 
     async def raise_tun(self, name: str, gateway: str, prefix: int) -> None:
         await asyncio.to_thread(_raise_tun, name, gateway, prefix)

@@ -9,6 +9,8 @@ from testbed.bench.checks import Finding
 from testbed.wire import diameter, gtpc
 
 from ..srsran.core import S1AP_PORT
+from . import subscribers
+from .daemons import program_of
 from .files import GTPU_PORT, GX_PORT, HTTP_PORT, MONGO_PORT, Layout, inner
 
 if TYPE_CHECKING:
@@ -19,10 +21,6 @@ OLDEST = (2, 7, 7)
 NEWEST_SERIES = (2, 8)
 
 _PFCP_PORT = 8805
-
-
-def program_of(daemon: str) -> str:
-    return f"open5gs-{daemon}d"
 
 
 async def version_of(host: "Host", program: str) -> str | None:
@@ -92,6 +90,18 @@ async def facilities(host: "Host", layout: Layout, own_mongod: bool) -> list[Fin
     )
     troubles = [finding for finding in each_port if finding.level != "ok"]
     return [sctp, tun, *(troubles or [Finding("ok", f"the core's ports on host {host.name} are free")])]
+
+
+async def database(host: "Host", uri: str | None) -> Finding:
+    """Whether pymongo is there and, with a URI, whether that server lets it read the subscribers."""
+    from testbed.bench.hosts.installation import python
+
+    command = [*python(host.machine), "-m", subscribers.__name__]
+    asked = await host.run(command, input=(uri or "").encode(), check=False)
+    if asked.status:
+        said = asked.err.strip().rpartition("\n")[2]
+        return Finding("problem", f"on host {host.name}: {said}", "subscribers are written with pymongo from there")
+    return Finding("ok", asked.out.strip())
 
 
 async def forwarding(host: "Host", layout: Layout) -> Finding:

@@ -1,5 +1,6 @@
 """Subscribers as Open5GS keeps them in MongoDB. It skips a field of the wrong type in silence, so types matter."""
 
+import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from ..srsran.subscribers import Subscriber
 
 Document = dict[str, Any]
 
+PATIENCE_SECONDS = 5.0
 VOICE_PRIORITY = 2
 VOICE_BITRATE = 160_000
 """Of a rule in the subscription: what the server asks for its speech and floor control flows together."""
@@ -61,7 +63,7 @@ def document(subscriber: Subscriber, apn: str, default_qci: int, rules: list[Doc
     }
 
 
-def provision(uri: str, documents: list[Document], patience: float) -> None:
+def provision(uri: str, documents: list[Document], patience: float = PATIENCE_SECONDS) -> None:
     """Write these subscribers and read them back: all of them, or none."""
     with _collection(uri, patience) as collection:
         try:
@@ -72,7 +74,7 @@ def provision(uri: str, documents: list[Document], patience: float) -> None:
             raise
 
 
-def withdraw(uri: str, imsis: list[str], patience: float) -> None:
+def withdraw(uri: str, imsis: list[str], patience: float = PATIENCE_SECONDS) -> None:
     """Remove our subscribers, and put back those that they displaced."""
     with _collection(uri, patience) as collection:
         _withdraw(collection, imsis)
@@ -117,15 +119,20 @@ def _same(stored: object, written: object) -> bool:
     return type(stored) is type(written) and stored == written
 
 
-@contextmanager
-def _collection(uri: str, patience: float) -> Iterator[Any]:
+def _pymongo() -> Any:
     try:
         import pymongo
     except ImportError:
         raise BenchError("pymongo is missing on the core's host: install mcptt-testbed[open5gs] there") from None
+    return pymongo
+
+
+@contextmanager
+def _collection(uri: str, patience: float) -> Iterator[Any]:
+    pymongo = _pymongo()
     # Its errors may quote the URI or a document, so none of their text is passed on.
     try:
-        client: Any = pymongo.MongoClient(uri, serverSelectionTimeoutMS=patience * 1000, timeoutMS=patience * 1000)
+        client = pymongo.MongoClient(uri, serverSelectionTimeoutMS=patience * 1000, timeoutMS=patience * 1000)
     except (pymongo.errors.PyMongoError, ValueError):
         raise BenchError("the mongodb option is not a URI that MongoDB takes") from None
     began = time.monotonic()
@@ -144,3 +151,18 @@ def _collection(uri: str, patience: float) -> Iterator[Any]:
 def server_of(uri: str) -> str:
     """Without user, password and options."""
     return uri.partition("://")[2].rpartition("/")[0].rpartition("@")[2]
+
+
+def _look(uri: str) -> str:
+    if not uri:
+        return f"pymongo is version {_pymongo().version}"
+    with _collection(uri, PATIENCE_SECONDS) as collection:
+        collection.find_one({}, {"_id": True})
+    return f"MongoDB at {server_of(uri)} answers"
+
+
+if __name__ == "__main__":  # for `doctor`. The URI may have a password, so it comes on standard input
+    try:
+        print(_look(sys.stdin.read()))
+    except BenchError as error:
+        sys.exit(str(error))

@@ -1,0 +1,60 @@
+"""`quickstart` against the real Open5GS and srsRAN 4G."""
+
+import csv
+import re
+import shutil
+import socket
+
+import pytest
+from testbed_drivers.open5gs.files import DAEMONS
+
+from tests.support import REPOSITORY, command, summary_of
+
+PROGRAMS = [*(f"open5gs-{daemon}d" for daemon in DAEMONS), "mongod", "srsenb", "srsue", "srsmbms"]
+
+pytestmark = pytest.mark.realtime
+
+
+@pytest.fixture(autouse=True)
+def real_programs():
+    if missing := [program for program in PROGRAMS if not shutil.which(program)]:
+        pytest.skip(f"not on PATH: {', '.join(missing)}")
+    try:
+        socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
+    except OSError:
+        pytest.skip("the kernel has no SCTP, and LD_PRELOAD has nothing in its place")
+
+
+def quickstart(folder, bearers, *arguments):
+    shipped = (REPOSITORY / "topologies" / "open5gs-zmq.yaml").read_text()
+    topology, out = folder / "open5gs-zmq.yaml", folder / "out"
+    topology.write_text(shipped.replace("bearers: own-pcrf", f"bearers: {bearers}"))
+    done = command(
+        *("run", "quickstart", "--topology", topology, "--out", out, "--trials", 2, "--set", "listeners=1", *arguments),
+        timeout=600,
+    )
+    assert done.returncode in (0, 1), done.stdout + done.stderr  # the latency limits may fail
+    summary = summary_of(out)
+    assert summary["bench"]["radio"] == "zmq"
+    assert {procedure["verdict"] for procedure in summary["procedures"]} == {"pass"}, done.stdout
+    assert all(kpi["n"] == 2 and kpi["missed"] == 0 for kpi in summary["kpis"])
+    with (out / "trials.csv").open(encoding="utf-8-sig") as file:
+        return out, [row for row in csv.DictReader(file) if row["counted"] == "true"]
+
+
+def test_speech_is_heard_over_a_confirmed_qci_65_bearer_and_by_embms(tmp_path):
+    out, trials = quickstart(tmp_path, "own-pcrf")
+    assert [trial["delivery"] for trial in trials] == ["unicast"] * 2 + ["broadcast"] * 2
+    for trial in trials:
+        assert (trial["granted_qci"], trial["speech_qci"], trial["bearers_missing"]) == ("65", "65", "0")
+        assert (int(trial["frames_by_broadcast"]) > 0) == (trial["delivery"] == "broadcast")
+    core = out / "nodes" / "epc"
+    assert len(re.findall("Attach complete", (core / "mme.log").read_text())) >= 2
+    assert (core / "mme.log").read_text().count("initialize...done") == 1  # it outlasted the server
+    assert not re.search(r'"[0-9a-fA-F]{32}"', (core / "subscribers.json").read_text())
+
+
+@pytest.mark.parametrize(("bearers", "qci"), [("stock-pcrf", "1"), ("static", "65")])
+def test_the_other_ways_to_a_bearer_record_the_qci_really_granted(tmp_path, bearers, qci):
+    _, trials = quickstart(tmp_path, bearers, "--set", "delivery=unicast")
+    assert {(trial["granted_qci"], trial["speech_qci"]) for trial in trials} == {(qci, qci)}
