@@ -89,6 +89,10 @@ class Settings(Model):
     """By broadcast, the scheduling period is added."""
     heard_share: Share = 0.9
     spoiled_share: Share = 0.1
+    late_timer_ms: Annotated[Millis, Field(ge=1)] = 10
+    """In real time, a timer that is later than this spoils the trial."""
+    clock_uncertainty_ms: Annotated[Millis, Field(gt=0)] = 2
+    """A trial is spoiled if the offset between two hosts' clocks is less certain than this."""
     decoded_listeners: Annotated[int, Field(ge=1, le=MOST_LISTENERS)] = 8
     amr_wb: AmrWb = Field(default_factory=AmrWb)
     floor: Floor = Field(default_factory=Floor)

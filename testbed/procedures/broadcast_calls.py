@@ -11,6 +11,7 @@ from testbed.procedures.procedure import BROADCAST, procedure
 from testbed.procedures.seen import Seen, tally
 from testbed.procedures.signalling import by_broadcast, exchange, expect_no_sip
 from testbed.procedures.trial import Condition, Trial
+from testbed.record.audio import FRAME_SECONDS
 from testbed.record.impairment import Impairment
 from testbed.record.observation import MB2_TAP
 from testbed.record.profile import Behaviour, GroupPolicy
@@ -171,6 +172,7 @@ async def late_entry(t: Trial) -> None:
         await ue.account.deaffiliate(t.group)
     await common.leave_broadcast_coverage(t, uncovered)
     await t.coverage.set_coverage(entering.name, unicast=False, broadcast=False)
+    await entering.reception.bearer_lost()
     burst = Burst(t, talker, [affiliating, entering, uncovered])
     with t.step("a call is running"):
         await common.start_call(t, talker, [])
@@ -209,6 +211,7 @@ async def broadcast_call_release(t: Trial) -> None:
     with t.step("two calls of one group are running"):
         call_id = await common.start_call(t, caller, t.listeners[:3])
         await common.together(ue.calls.leave() for ue in (other_caller, other_listener))
+        await listener.calls.behave(Behaviour(answer="refuse"))  # or it would go on to take the other call
         await common.start_call(t, other_caller, [other_listener])
         released, lasting = await _two_calls(t, caller, other_caller, (listener, other_listener))
         heard = await t.seen(listener, "RTP", since=since, where=by_broadcast)
@@ -226,6 +229,7 @@ async def broadcast_call_release(t: Trial) -> None:
         for n in range(1, 26):
             packet = stream._replace(sequence=(stream.sequence + 500 + n) & 0xFFFF, timestamp=320 * n)
             await t.inject(last, packet.to_bytes())
+            await asyncio.sleep(FRAME_SECONDS)
         await asyncio.sleep(2 * t.crossing)
         await released.collect()
         released.require_heard(listener, until=since - 2 * t.crossing)

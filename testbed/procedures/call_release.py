@@ -106,7 +106,9 @@ async def server_call_release(t: Trial) -> None:
         burst = Burst(t, caller, others)
         await burst.begin()
         await asyncio.sleep(since + limit - t.crossing - t.now)
-        await t.expect_none(caller, "BYE", since=since, what="before the time is up")
+        await t.expect_none(
+            caller, "BYE", since=since, where=lambda s: s.time < since + limit, what="before the time is up"
+        )
         await ended(ues, "duration", since)
         await burst.collect()
         burst.require_heard(others[0], until=burst.stop - 2 * t.crossing)

@@ -43,6 +43,7 @@ async def listening(t: Trial, ue: Ue, wanted: bool, since: float, within: float 
 async def leave_broadcast_coverage(t: Trial, ue: Ue) -> None:
     since = t.now
     await t.coverage.set_coverage(ue.name, broadcast=False)
+    await ue.reception.bearer_lost()  # sooner than it would notice by itself
     await listening(t, ue, False, since)
 
 

@@ -167,7 +167,7 @@ async def multicast_media(t: Trial) -> None:
     await t.server.set_group(t.group, _BY_INVITE)
     await common.leave_broadcast_coverage(t, uncovered)
     burst = Burst(t, talker, [talker, *listening, uncovered])
-    with t.step("all hear the talker"):
+    with t.step("UEs on the bearer hear the talker"):
         await common.start_call(t, talker, [*listening, uncovered])
         since = t.now
         await burst.begin()
@@ -176,8 +176,11 @@ async def multicast_media(t: Trial) -> None:
         for seen in again:  # as a controlling function does that sends a copy for each listener
             await t.inject(seen, seen.observation.payload)
         await burst.end()
-        for ue in (*listening, uncovered):
+        for ue in listening:
             burst.require_heard(ue)
+    with t.step("other UEs get the speech by unicast"):
+        await t.expect(uncovered, "RTP", since=since, direction="in", where=by_unicast, what="by unicast")
+        burst.require_heard(uncovered)
     with t.step("each packet goes once on the bearer"):
         offered = {seen.rtp.sequence for seen in await t.seen(LINK_TAP, "RTP", since=since, direction="in")}
         sent = Counter(seen.rtp.sequence for seen in await t.seen(MB2_TAP, "RTP", since=since))

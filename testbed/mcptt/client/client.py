@@ -10,7 +10,7 @@ from testbed.mcptt.client.config import ClientConfig
 from testbed.mcptt.client.handset import Handset
 from testbed.mcptt.media.codec import new_encoder
 from testbed.mcptt.runtime import Runtime
-from testbed.record.audio import Recording
+from testbed.record.audio import FRAME_SECONDS, Recording
 from testbed.record.profile import Behaviour
 
 
@@ -121,7 +121,10 @@ class Client:
                 while not self._talk_is_over(tape):
                     handset.talk_ended.clear()
                     await handset.talk_ended.wait()
-                await asyncio.sleep(max((c.playout.buffer.drained_at for c in self._calls.current), default=0) - now())
+                # Floor Idle has its own socket, so it can be read ahead of speech that came with it.
+                await asyncio.sleep(FRAME_SECONDS)
+                while (left := self._drained_at() - now()) > 1e-6:
+                    await asyncio.sleep(left)
         self._catch_up()
         handset.tape = None
         return tape.cut(now())
@@ -131,8 +134,11 @@ class Client:
 
     def _talk_is_over(self, tape: Tape) -> bool:
         calls = self._calls.current
-        began = tape.frames or any(call.playout.buffer.drained_at > tape.start for call in calls)
+        began = tape.frames or self._drained_at() > tape.start
         return bool(began) and not any(call.floor.someone_talks for call in calls)
+
+    def _drained_at(self) -> float:
+        return max((call.playout.buffer.drained_at for call in self._calls.current), default=0)
 
     def _catch_up(self) -> None:
         for call in self._calls.current:

@@ -134,8 +134,9 @@ class Calls:
             self._bearer_idle.start(RELEASE_INTERVAL * RELEASE_COUNT + mbms.config.period)
 
     def _deactivate_bearer(self) -> None:
-        assert self._services.mbms
-        self._services.runtime.spawn(self._services.mbms.deactivate())
+        mbms = self._services.mbms
+        if mbms and mbms.started_for_calls:
+            self._services.runtime.spawn(mbms.deactivate())
 
 
 def _is_hidden(request: SipMessage) -> bool:

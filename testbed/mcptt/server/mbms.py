@@ -62,12 +62,11 @@ class Mbms:
     async def activate(self) -> None:
         """Raises PeerError if the BM-SC does not give us a bearer."""
         async with self._changing:
+            self.started_for_calls = False
             if self.bearer:
                 return
             await self._mb2.start_bearer()
-            self.started_for_calls = False
-            # A UE can tell that it has lost the bearer only if the bearer is never silent.
-            self._keepalive.start(self._send_keepalive, self.config.keepalive)
+            self.restart_keepalive()
             for user in self._directory.users.values():
                 self.announce(user)
 
@@ -99,6 +98,11 @@ class Mbms:
                 while not all(user.listening for user in users if user in self._announced):
                     self._reported.clear()
                     await self._reported.wait()
+
+    def restart_keepalive(self) -> None:
+        """A UE can tell that it has lost the bearer only if the bearer is never silent."""
+        if self.bearer:
+            self._keepalive.start(self._send_keepalive, self.config.keepalive)
 
     def announce(self, user: User) -> None:
         """Tell a user of the bearer, or that it is no longer there, if that is news."""

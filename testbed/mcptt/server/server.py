@@ -12,6 +12,7 @@ from testbed.mcptt.server.services import Services
 from testbed.mcptt.sip.agent import Incoming, Refusal
 from testbed.record.errors import BenchError, MissingAbility
 from testbed.record.profile import GroupPolicy, UserProfile
+from testbed.record.trial import Scalar
 from testbed.wire.bodies import ListeningStatus
 
 
@@ -48,6 +49,13 @@ class Server:
             await self._services.bearers.close()
         if self._services.mbms:
             await self._services.mbms.close()
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        if self._services.mbms:  # or its phase would carry over from the last trial
+            self._services.mbms.restart_keepalive()
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        return {}
 
     async def held(self) -> dict[str, int]:
         services = self._services

@@ -1,0 +1,69 @@
+"""Running a procedure on the emulated bench, inside the test's own process."""
+
+from dataclasses import dataclass, field
+from functools import cache
+
+from testbed.bench.abilities import Holdings, Tapping
+from testbed.bench.bench import Bench
+from testbed.campaign.plan import Request, make_plan
+from testbed.campaign.trials import prepare, run_trial
+from testbed.measure.speech import SHIPPED_CLIPS, load_clip
+from tests.support import on_virtual_clock
+
+
+@cache
+def clips():
+    return [load_clip(path) for path in SHIPPED_CLIPS]
+
+
+def series_of(procedure, **settings):
+    """Settings are named with `__` for the dot."""
+    assignments = [f"{name.replace('__', '.')}={value}" for name, value in settings.items()]
+    plan = make_plan(Request("procedures", procedures=[procedure], assignments=assignments))
+    return plan.topology, plan.series[0]
+
+
+async def holdings(bench):
+    """What every node holds, but for counters that only ever grow."""
+    found = {}
+    for name, driver in bench.drivers.items():
+        for offer in driver.offers:
+            if isinstance(offer, Holdings):
+                found |= {f"{name} {key}": count for key, count in (await offer.held()).items()}
+            if isinstance(offer, Tapping):
+                usage = await offer.usage()
+                found |= {f"{name} {key}": usage[key] for key in ("timers", "tasks", "sockets")}
+    return found
+
+
+@dataclass
+class Run:
+    records: list = field(default_factory=list)
+    observations: list = field(default_factory=list)
+
+    def values(self, kpi):
+        return [record.values[kpi].ms for record in self.records]
+
+
+def run(procedure, numbers=(1,), seed=1, before=lambda bench: None, **settings):
+    """`before` is called when the set-up is done. The trials stop at the first that does not pass."""
+    topology, series = series_of(procedure, **settings)
+    result = Run()
+
+    async def work():
+        bench = Bench(topology, seed)
+        try:
+            setup = (await prepare(bench, series, clips())).record
+            assert setup.outcome == "pass", setup.reason
+            before(bench)
+            for number in numbers:
+                bench.monitor.take()
+                result.records.append((await run_trial(bench, series, number, clips())).record)
+                result.observations = bench.monitor.take()
+                if result.records[-1].outcome != "pass":
+                    break
+        finally:
+            await bench.down()
+
+    on_virtual_clock(work())
+    return result
