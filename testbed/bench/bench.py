@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 from testbed.bench.abilities import PushToTalk
 from testbed.bench.driver import Driver, Unsupported, load_driver
 from testbed.bench.hosts.wall import wall_timeout
-from testbed.bench.lateness import Lateness
+from testbed.bench.lateness import OwnLateness
 from testbed.bench.monitor import Monitor
 from testbed.bench.node_logs import NODE_LOGGER, NodeLogs
 from testbed.bench.redaction import Redactor
@@ -74,7 +74,7 @@ class Bench:
         self._logs = NodeLogs(folder) if folder else None
         self._lab: Lab | None = None
         self._agents: Agents | None = None
-        self._lateness: Lateness | None = None
+        self._lateness: OwnLateness | None = None
 
     def configure(self, settings: Settings) -> None:
         """Choose the nodes for these settings and work out the values in force. Raises Unsupported."""
@@ -211,7 +211,7 @@ class Bench:
             await self.guard(_all([self._prove(driver) for driver in peers if type(driver).prove is not Driver.prove]))
         # Only parts in this process suffer from its stalls.
         if self.settings.clock == "wall" and self._in_process and self._lateness is None:
-            self._lateness = Lateness("the bench", analyses=True)
+            self._lateness = OwnLateness(lambda: self.settings.late_timer_ms)
 
     async def down(self) -> None:
         """Leaves nothing running, held or locked. Harmless when repeated."""

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-MOST_UNCERTAINTY = 0.002
 _PING_SECONDS = 0.5
 _MOST_UNANSWERED = 40
 _BURST = 16
@@ -93,16 +92,25 @@ class Agents:
         return readings
 
     async def disturbances(self, start: float, end: float) -> list[str]:
-        if self._bench.settings.clock != "wall":
+        settings = self._bench.settings
+        if settings.clock != "wall":
             return []
         busy = [connection for connection in self._connections.values() if connection.parts]
         found = await asyncio.gather(
-            *(c.ask("disturbances", start=c.clock.theirs(start), end=c.clock.theirs(end)) for c in busy)
+            *(
+                c.ask(
+                    "disturbances",
+                    start=c.clock.theirs(start),
+                    end=c.clock.theirs(end),
+                    limit_ms=settings.late_timer_ms,
+                )
+                for c in busy
+            )
         )
         return [evidence for node in found for evidence in node] + [
             f"the clock of host {name} was known only to within {1000 * clock.uncertainty:.1f} ms"
             for name, clock in self.clocks.items()
-            if clock.uncertainty > MOST_UNCERTAINTY
+            if 1000 * clock.uncertainty > settings.clock_uncertainty_ms
         ]
 
     async def close(self) -> None:

@@ -154,8 +154,8 @@ class Agent:
         if placement := self._placements.pop(part, None):
             await placement.stop()
 
-    async def _do_disturbances(self, start: float, end: float) -> list[str]:
-        return await self._lateness.disturbances(start, end) if self._lateness else []
+    async def _do_disturbances(self, start: float, end: float, limit_ms: float) -> list[str]:
+        return self._lateness.evidence(start, end, limit_ms) if self._lateness else []
 
     def _report(self, report: Observation | Event) -> None:
         if not self._reports:  # a radio's clock may stand still

@@ -34,7 +34,7 @@ _WATCHDOG = (
     "exec 3<&0; exec 4< <( ( trap '' TERM INT HUP QUIT PIPE USR1 USR2; "
     "while IFS= read -r {timeout} line; do case $line in "
     '">"*) printf %b "${{line:1}}";; .) exec >&-;; -*) kill "$line" 0;; esac; done; '
-    f"kill -TERM 0; sleep {GRACE_SECONDS}; kill -KILL 0 ) <&3 2>/dev/null & ); wait $!; "
+    f"kill -0 $$ && kill -TERM 0 && sleep {GRACE_SECONDS}; kill -KILL 0 ) <&3 2>/dev/null & ); wait $!; "
     'exec "$@" <&4 3<&- 4<&-'
 )
 
