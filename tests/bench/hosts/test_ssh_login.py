@@ -1,0 +1,87 @@
+import getpass
+import subprocess
+
+import pytest
+
+from testbed.bench.hosts.ssh_login import log_in
+from testbed.record.errors import BenchError
+from tests.bench.lab import eventually, free_port, make_key
+
+pytestmark = pytest.mark.realtime
+
+
+def hops_to(destination):
+    clients = log_in(destination)
+    try:
+        assert clients[-1].exec_command("echo in")[1].read() == b"in\n"
+    finally:
+        for client in reversed(clients):
+            client.close()
+    return len(clients)
+
+
+def test_an_unknown_host_key_is_refused_with_advice(sshd, home):
+    (home / ".ssh" / "known_hosts").unlink()
+    (home / ".ssh" / "config").write_text("StrictHostKeyChecking no\n")
+    listed = subprocess.run(["ssh-keygen", "-lf", sshd.folder / "ed25519.pub"], capture_output=True, text=True)
+    logins = sshd.log.count("Accepted")
+    with pytest.raises(BenchError, match=f"is not in known_hosts; run `ssh -p {sshd.port} ") as refusal:
+        hops_to(sshd.destination)
+    assert listed.stdout.split()[1] in str(refusal.value)
+    assert sshd.log.count("Accepted") == logins
+    assert not (home / ".ssh" / "known_hosts").exists()
+
+
+def test_a_changed_host_key_is_refused_with_advice(sshd, home):
+    (home / ".ssh" / "known_hosts").write_text(f"# ours\n{sshd.known_as} {make_key(home / 'other')}\n")
+    with pytest.raises(BenchError, match=r"has changed.*known_hosts:2.*ssh-keygen -R '\[127"):
+        hops_to(sshd.destination)
+
+
+def test_a_revoked_host_key_is_refused(sshd, home):
+    (home / ".ssh" / "known_hosts").write_text(f"{sshd.known_host()}@revoked * {sshd.keys['ed25519']}\n")
+    with pytest.raises(BenchError, match="revoked"):
+        hops_to(sshd.destination)
+
+
+def test_known_hosts_as_openssh_writes_it(sshd, home):
+    known = home / ".ssh" / "known_hosts"
+    known.write_text(sshd.known_host("ecdsa"))  # not the kind that would be asked for first
+    subprocess.run(["ssh-keygen", "-H", "-f", known], check=True, capture_output=True)
+    odd = f"@cert-authority *.example.org {sshd.keys['ecdsa']}\n{sshd.known_as} ssh-ed25519 !!\n|1|x y z\nhalf\n"
+    known.write_text(odd + known.read_text())
+    assert hops_to(sshd.destination) == 1
+    known.write_text(f"[127.0.0.?]:{sshd.port} {sshd.keys['ed25519']}\n")
+    assert hops_to(sshd.destination) == 1
+
+
+def test_config_with_an_include_an_identity_and_a_jump_host(sshd, home):
+    (home / ".ssh" / "id_ed25519").rename(home / "lab key")
+    (home / ".ssh" / "lab.conf").write_text("Host enb\n  ProxyJump gate\n")
+    (home / ".ssh" / "config").write_text(
+        f"Include *.conf\nHost enb gate\n  HostName 127.0.0.1\n  Port {sshd.port}\n  User {getpass.getuser()}\n"
+        '  IdentityFile "~/lab key"\n'
+    )
+    assert (hops_to("gate"), hops_to("enb")) == (1, 2)
+    (home / ".ssh" / "lab.conf").write_text("Host enb gate\n  ProxyJump gate\n")
+    with pytest.raises(BenchError, match="goes round in a circle"):
+        hops_to("enb")
+
+
+def test_a_key_in_the_agent_is_used(sshd, home, user_key, monkeypatch):
+    (home / ".ssh" / "id_ed25519").unlink()
+    with pytest.raises(BenchError, match=r"accepted none of our keys.*ssh-add"):
+        hops_to(sshd.destination)
+    monkeypatch.chdir(home)  # a socket's path must be short
+    monkeypatch.setenv("SSH_AUTH_SOCK", "agent")
+    with subprocess.Popen(["ssh-agent", "-D", "-a", "agent"], stdout=subprocess.DEVNULL) as agent:
+        try:
+            assert eventually(lambda: subprocess.run(["ssh-add", "-q", user_key[0]]).returncode == 0)
+            assert hops_to(sshd.destination) == 1
+        finally:
+            agent.terminate()
+
+
+def test_a_host_that_does_not_answer(home):
+    with pytest.raises(BenchError, match=r"cannot reach 127\.0\.0\.1 port \d+ \(Connection refused\)"):
+        hops_to(f"127.0.0.1:{free_port()}")
