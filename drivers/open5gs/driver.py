@@ -161,6 +161,10 @@ class Open5gs(Epc):
         witness = Witness(self._core, self._troubles, subscribers(self.bench, False), self._static_rule(), log)
         self.offers = [witness, self._placement.tapping]
 
+    async def prove(self) -> None:
+        """The UEs prove their own paths. This comes before every series, so a sweep of the QCI needs no restart."""
+        await self._core.use_qci(self.bench.settings.radio.qci)
+
     async def stop(self) -> None:
         for process in reversed(self.processes):
             await process.stop()
@@ -247,6 +251,6 @@ class Open5gs(Epc):
         # srsue forgets only one filter of a bearer that ends, and refuses a later one that meets the rest.
         has_srsue = any(ue.modem and ue.modem.driver == "srsue" for ue in self.bench.topology.ues)
         one_filter = has_srsue and not self._server_takes_sip()
-        policy = {"realm": realm, "gx_port": GX_PORT, "qci": self.bench.settings.radio.qci, "one_filter": one_filter}
+        policy = {"realm": realm, "gx_port": GX_PORT, "one_filter": one_filter}
         own = self.options.bearers == "own-pcrf"
         return {"realm": realm, "static_rule": self._static_rule(), "policy": policy if own else None}

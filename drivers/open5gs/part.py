@@ -68,6 +68,10 @@ class Core:
         """The items of one of a daemon's JSON pages, such as the MME's `enb-info`."""
         return await asyncio.to_thread(_listing, daemon, page)
 
+    async def use_qci(self, qci: int) -> None:
+        if self._pcrf:
+            self._pcrf.qci = qci
+
     async def open_trial(self) -> None:
         assert self._sniffer
         self._sniffer.drain()

@@ -19,6 +19,7 @@ from .subscribers import VOICE_BITRATE, VOICE_PRIORITY
 
 INVALID_SERVICE, FILTER_RESTRICTIONS, NOT_AUTHORISED, NO_IP_CAN_SESSION = 5061, 5062, 5063, 5065
 
+_MCPTT_VOICE_QCI = 65
 _MOST_FILTERS = 8  # the SMF aborts on more
 _MOST_BEARERS = 3  # the SMF ignores a fourth, and reports success
 _ABORT_CAUSE, _BEARER_RELEASED = unsigned(500, diameter.VENDOR_3GPP), 0
@@ -28,7 +29,6 @@ _ABORT_CAUSE, _BEARER_RELEASED = unsigned(500, diameter.VENDOR_3GPP), 0
 class Policy:
     realm: str
     gx_port: int
-    qci: int
     one_filter: bool = False
     """A bearer's filter is the server's address alone, for UEs that mishandle several."""
 
@@ -63,6 +63,8 @@ class _Refused(Exception):
 
 class Pcrf:
     def __init__(self, runtime: Runtime, policy: Policy, ledger: Ledger) -> None:
+        self.qci = _MCPTT_VOICE_QCI
+        """Of the bearers asked for from now on."""
         self._runtime = runtime
         self._policy = policy
         self._ledger = ledger
@@ -159,7 +161,7 @@ class Pcrf:
 
     async def _hold_bearer(self, call: _Call, downlink: int, uplink: int) -> None:
         ledger, ue, name = self._ledger, call.ue, f"mcptt-{next(self._rule_numbers)}"
-        rule = gx.install_rule(name, call.filters, self._policy.qci, VOICE_PRIORITY, downlink, uplink)
+        rule = gx.install_rule(name, call.filters, self.qci, VOICE_PRIORITY, downlink, uplink)
         async with ue.changing:
             if call.ended.is_set():
                 return

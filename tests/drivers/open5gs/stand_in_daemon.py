@@ -4,7 +4,7 @@ import fcntl
 import http.server
 import os
 import re
-import signal
+import socket
 import struct
 import sys
 from pathlib import Path
@@ -26,8 +26,13 @@ class Handler(http.server.BaseHTTPRequestHandler):
 
 if daemon == "upf":
     name = re.search(r"dev: (\S+)", configuration)[1]
-    fcntl.ioctl(os.open("/dev/net/tun", os.O_RDWR), TUNSETIFF, struct.pack("16sH", name.encode(), IFF_TUN_NO_PI))
-    run = signal.pause
+    device = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(device, TUNSETIFF, struct.pack("16sH", name.encode(), IFF_TUN_NO_PI))
+
+    def run():
+        while packet := os.read(device, 2000):
+            print(f"a packet for {socket.inet_ntoa(packet[16:20])}", flush=True)
+
 else:
     address, port = re.search(r"metrics:\s+server:\s+- address: (\S+)\s+port: (\d+)", configuration).groups()
     http.server.HTTPServer.server_bind = lambda server: server.socket.bind((address, int(port)))  # no DNS

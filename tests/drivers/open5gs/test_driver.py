@@ -36,10 +36,10 @@ def topology(programs="/nowhere", namespace=False, plmn=None, ue=None, sip="192.
         {
             "format": 1,
             "plmn": plmn or {},
-            "hosts": {"lab": {"namespace": namespace, "path": [str(programs)]}},
+            "hosts": {"lab": {"namespace": namespace, "path": [str(programs)]}, "apart": {"namespace": True}},
             "nodes": {
                 "epc": {"driver": "open5gs", "address": "192.0.2.1", **lab, **options},
-                "sip": {"driver": "sip-core", "address": sip, **lab},
+                "sip": {"driver": "sip-core", "address": sip, "host": "apart" if namespace else "lab"},
                 "server": {"driver": "mcptt-server", "address": "192.0.2.12", "port": 5062, **lab},
             },
             "ues": [
@@ -172,6 +172,23 @@ def test_a_taken_port_is_named_with_its_owner_before_anything_starts(tmp_path): 
     assert not (tmp_path / "started").exists()
 
 
+def test_doctor_asks_an_existing_database():
+    pytest.importorskip("pymongo")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = str(free.getsockname()[1])
+    driver = core(topology())
+
+    async def work(host):
+        server = await driver.launch(host, [sys.executable, str(HERE / "stand_in_mongod.py"), "127.0.0.1", port])
+        await daemons.wait_for_mongod(server)
+        uris = f"mongodb://127.0.0.1:{port}/open5gs", "mongodb://lab:hunter2@127.0.0.1:99999/open5gs"
+        return await asyncio.gather(*(preflight.database(host, uri) for uri in uris))
+
+    good, bad = running(driver, work)
+    assert (good.level, good.what) == ("ok", f"MongoDB at 127.0.0.1:{port} answers")
+    assert (bad.level, bad.what) == ("problem", "on host local: the mongodb option is not a URI that MongoDB takes")
+
+
 def healthy_stand_ins(folder):
     python = shlex.quote(sys.executable)
     stand_in(folder, "mongod", f"exec {python} {HERE}/stand_in_mongod.py 127.5.0.10 27017", "db version v6.0.5")
@@ -204,6 +221,14 @@ def test_a_core_from_start_to_the_death_of_a_daemon(tmp_path):
         assert await driver.versions() == {"open5gs": "2.8.0", "mongod": "6.0.5"}
         assert "10.45.0.1" in (await host.run(["cat", "/proc/net/fib_trie"])).out
         assert "mcptt0\t00002D0A" in (await host.run(["cat", "/proc/net/route"])).out
+
+        # FIELD.md row 19: a packet from another host is forwarded into the device.
+        assert (await preflight.forwarding(host, driver.layout())).level == "ok"
+        apart = await driver.bench.host("apart")
+        await apart.sysctl({"net.ipv4.ip_forward": 0})
+        assert (await preflight.forwarding(apart, driver.layout())).level == "problem"
+        await apart.run(["bash", "-c", "echo >/dev/udp/10.45.0.2/9"])
+        await next(p for p in driver.processes if p.name == "upf").wait_for("a packet for 10.45.0.2", 10)
 
         serves("enb-info", "enb-info-empty")
         says("mme", "mme-wrong-plmn")
@@ -279,7 +304,7 @@ def test_each_way_to_a_bearer_sets_up_the_core_and_the_server(bearers, qci, rule
 
 @pytest.mark.parametrize(
     ("setting", "value", "restarts"),
-    [("radio.dedicated_bearer", False, False), ("codec", "pcmu", False), ("radio.qci", 66, True)],
+    [("radio.dedicated_bearer", False, False), ("radio.qci", 66, False), ("radio.signalling_qci", 9, True)],
 )
 def test_the_core_restarts_only_for_what_it_applies(setting, value, restarts):
     before, after = core(topology()), core(topology(), **{setting: value})

@@ -49,7 +49,7 @@ class Rig:
         self.ledger = Ledger(changed=lambda: self.pcrf.ledger_changed())
         self.watch = Watch(self.ledger, PCRF, MME, lambda seen: None, lambda sessions: None)
         self.runtime = self._runtime(PCRF)
-        self.pcrf = Pcrf(self.runtime, Policy("epc.test", 3870, 65, **policy), self.ledger)
+        self.pcrf = Pcrf(self.runtime, Policy("epc.test", 3870, **policy), self.ledger)
         self.frames = [packet for _, packet in packets(CAPTURE)]
         self.free = [(10, 28), (16, 34), (22, 40)]  # where the capture makes and removes each of its bearers
         self.installed, self.rules, self.told = {}, [], []
@@ -208,6 +208,17 @@ def test_one_filter_stands_for_all_flows_of_a_server():
         assert (only[gx.FLOW_DIRECTION], only[rx.FLOW_DESCRIPTION]) == (3, f"permit out 17 from 10.45.0.1 to {UE}")
 
     run(scenario, one_filter=True)
+
+
+def test_a_qci_without_a_guaranteed_rate_gets_no_rates():
+    async def scenario(rig):
+        rig.pcrf.qci = 70
+        await rig.ask("a", *media(SPEECH))
+        await asyncio.sleep(1)
+        qos = rig.rules[0].avps[gx.RULE_INSTALL][gx.RULE_DEFINITION][gx.QOS_INFORMATION]
+        assert (qos[gx.QCI], qos[gx.GUARANTEED_BITRATE_DL], qos[rx.MAX_BITRATE_UL]) == (70, None, None)
+
+    run(scenario)
 
 
 def test_a_detach_aborts_the_session():
