@@ -38,7 +38,7 @@ def require_real_network(bench: "Bench") -> None:
 
 class External(Driver):
     interface: ClassVar[str]
-    after = ("network", "epc")
+    after: ClassVar[tuple[str, ...]] = ("network", "epc")
 
     @property
     def peer(self) -> Address:
@@ -142,7 +142,7 @@ class ExternalBmsc(External):
 
 
 def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
     return flat

@@ -1,5 +1,6 @@
 """The driver of the `netns` bench: every node is a process in its own network namespace, around the cell model."""
 
+import asyncio
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,6 +16,7 @@ from testbed.record.errors import BenchError
 
 from ..emulated.driver import ModelledCell
 from ..external import External
+from ..reference import PartDriver
 from .packets import MARKS
 
 if TYPE_CHECKING:
@@ -72,6 +74,12 @@ class NetnsCell(ModelledCell):
 
     async def start(self) -> None:
         await self._build()
+        # Nodes start one role after another, but their processes can all load at once.
+        parts = (d.node for d in self.bench.drivers.values() if isinstance(d, PartDriver) and d.node.host == LOCAL)
+        sites = [await self.site(node) for node in parts]
+        for outcome in await asyncio.gather(*(site.warm() for site in sites), return_exceptions=True):
+            if outcome:
+                raise outcome
         self.offers = [self]  # its own part is placed like any other
         await super().start()
         self.offers.append(self)
