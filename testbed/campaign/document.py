@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
+from pydantic.fields import FieldInfo
 
 from testbed.campaign.plain_yaml import Location, parse_yaml
 from testbed.campaign.secrets import is_secret_name, quoted
@@ -109,7 +110,7 @@ class Document:
             field = model.model_fields.get(key)
             if field is None:
                 tidy[key] = item
-            elif item is not None or field.is_required() or not _is_section(field.annotation):
+            elif item is not None or not _may_be_empty(field):
                 tidy[key] = self.tidied(field.annotation, item, (*at, key))
         return tidy
 
@@ -126,8 +127,9 @@ class Document:
         return f"{self.where(at + location)}: {message}"
 
 
-def _is_section(annotation: Any) -> bool:
-    return get_origin(annotation) in (list, dict) or _model_in(annotation) is not None
+def _may_be_empty(field: FieldInfo) -> bool:
+    is_section = get_origin(field.annotation) in (list, dict) or _model_in(field.annotation) is not None
+    return not field.is_required() and (is_section or field.default == "")
 
 
 def _keys_at(model: Any, location: Location) -> list[str]:

@@ -21,7 +21,7 @@ from testbed.campaign.run_log import logging_to
 from testbed.campaign.schedule import Block, Schedule
 from testbed.campaign.stopper import Stopped, Stopper
 from testbed.campaign.trials import Attempt
-from testbed.campaign.workers import Workers
+from testbed.campaign.workers import Outcome, Workers
 from testbed.measure.speech import SHIPPED_CLIPS, load_clip
 from testbed.record.errors import BadInput, BenchError
 from testbed.record.trial import TrialRecord
@@ -79,8 +79,8 @@ class Runner:
             except Exception as error:
                 log.exception("the outputs could not be written")
                 raise BenchError(f"the trials are stored, but the report failed: {describe_bug(error)}") from None
-        if stopped and not out_of_time and summary["verdict"] != "error" and not self._schedule.all_done:
-            raise BenchError(stopped)
+        if stopped and not out_of_time and summary["verdict"] != "error":
+            raise BenchError(f"{stopped}; {self.folder.path} has the results so far")
         return summary
 
     def _run(self) -> tuple[str | None, bool]:
@@ -102,19 +102,23 @@ class Runner:
 
     def _run_blocks(self) -> None:
         if self._workers:
-            for block, outcome in self._workers.run(self._schedule.blocks(), self._stopper):
-                self._writing(partial(outcome.unpack, self.folder.path, self._recorder.scrub))
-                if not self._schedule.is_done(block.series):  # it may have ended since this block was sent out
-                    offset = self._recorder.clock
-                    for attempt in outcome.attempts:
-                        self._store(offset, attempt)
-                    self._writing(self._recorder.commit)
+            with closing(self._workers.run(self._schedule.blocks(), self._stopper)) as outcomes:
+                for block, outcome in outcomes:
+                    if not self._schedule.is_done(block.series):  # it may have ended since this block was sent out
+                        self._store_outcome(outcome)
         elif self._virtual:
             for block in self._schedule.blocks():
                 self._on_a_bench([block])
                 self._writing(self._recorder.commit)
         else:
             self._on_a_bench(self._schedule.blocks())
+
+    def _store_outcome(self, outcome: Outcome) -> None:
+        self._writing(partial(outcome.unpack, self.folder.path, self._recorder.scrub))
+        offset = self._recorder.clock
+        for attempt in outcome.attempts:
+            self._store(offset, attempt)
+        self._writing(self._recorder.commit)
 
     def _on_a_bench(self, blocks: Iterable[Block]) -> None:
         info = self.folder.info

@@ -51,9 +51,16 @@ def topology_schema() -> Schema:
 
 
 def _options(driver: str) -> Schema:
-    """Drivers take a single value where they take a list."""
-    keys = _of(load_driver(driver).Options)["properties"]
-    return {key: {"anyOf": [value, value["items"]]} if "items" in value else value for key, value in keys.items()}
+    return dict(_or_single(_of(load_driver(driver).Options)["properties"]))
+
+
+def _or_single(item: Any) -> Any:
+    """Some drivers take a single value where they take a list."""
+    if not isinstance(item, dict):
+        return item
+    if item.get("type") == "array" and "items" in item:
+        return {"anyOf": [item, item["items"]]}
+    return {key: _or_single(part) for key, part in item.items()}
 
 
 def _settings(swept: bool) -> Schema:

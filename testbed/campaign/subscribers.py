@@ -122,6 +122,7 @@ def _subscriber(row: dict[str, str], where: str) -> dict[str, str]:
         del row["address"]
     if "name" in row:
         row["name"] = _as_name(row["name"])
+    row = {key: value for key, value in row.items() if value}
     try:
         _Checked.model_validate({key: value for key, value in row.items() if key in _Checked.model_fields})
     except ValidationError as errors:
@@ -130,11 +131,11 @@ def _subscriber(row: dict[str, str], where: str) -> dict[str, str]:
         if error["loc"][0] == "imsi" and not re.fullmatch(r"[\d.,Ee+ ]+", row.get("imsi", "0")):
             problem = "must be 15 digits"  # if the columns have slipped, the cell holds a password
         raise BadInput(f"{where}: {error['loc'][0]}: {problem}") from None
-    return {key: value for key, value in row.items() if value}
+    return row
 
 
 def _as_name(text: str) -> str:
-    """A name is also a SIP user and a folder, so `Zoë's radio` becomes `Zoe-s-radio`."""
+    """A name is also a SIP user and a folder, so `Zoë's radio` becomes `Zoe-s-radio`. Empty if nothing is left."""
     bare = "".join(letter for letter in unicodedata.normalize("NFKD", text) if not unicodedata.combining(letter))
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", bare).strip("-_")
-    return (name if name[:1].isalpha() else f"ue{name}")[:32]
+    return (name if not name or name[0].isalpha() else f"ue{name}")[:32]

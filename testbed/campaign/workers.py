@@ -6,7 +6,7 @@ import signal
 import tempfile
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Future, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -123,7 +123,7 @@ class Workers:
         self._scheduler = scheduler
         self._in_force = {s.label: info.settings for s, info in zip(plan.series, plan.info.series, strict=True)}
 
-    def run(self, blocks: Iterator[Block], stopper: Stopper) -> Iterator[tuple[Block, Outcome]]:
+    def run(self, blocks: Iterator[Block], stopper: Stopper) -> Generator[tuple[Block, Outcome], None, None]:
         """In the order given. Only a few blocks are ahead at a time, which keeps memory flat."""
         with _cluster(self._scheduler) if self._scheduler else _processes(self._jobs) as (submit, width):
             pending: deque[tuple[Block, Future[Outcome]]] = deque()

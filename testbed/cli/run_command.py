@@ -45,16 +45,16 @@ def command(
     from testbed.results.summary import exit_status, worst
 
     plan = make_plan(Request(campaign, topology, seed, trials, procedure or [], assignments or [], only_trial))
-    out = out or (latest_folder if resume else new_folder)(_RESULTS, plan.info.campaign)
-    if out is None:
+    if resume and (out := out or latest_folder(_RESULTS, plan.info.campaign)) is None:
         raise BadInput(f"--resume: {_RESULTS}/ holds no run of {plan.info.campaign}; name the folder with --out")
     earlier = None
     if baseline:
         from testbed.results.compare.baseline import load_baseline
 
-        if out.resolve() in (path.resolve() for path in baseline):
+        if out and out.resolve() in (path.resolve() for path in baseline):
             raise BadInput(f"{out} cannot be its own baseline")
         earlier = load_baseline(baseline, plan.info.radio, out)
+    out = out or new_folder(_RESULTS, plan.info.campaign)
     with display.progress_bar(plan.info) as progress:
         runner = Runner(plan, out, progress, resume, jobs, scheduler, wait)
         summary = runner.run()

@@ -28,6 +28,8 @@ _NOT_TEXT = {
     b"%PDF": "a PDF",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f\ufffe\uffff]")
+# Read as Windows-1252, UTF-8 shows as pairs such as Ã©, and other code pages as whole words of rare accented letters.
+_NOT_WESTERN = re.compile(r"[ÂÃ][\xa1-\xbf]|(?![äöüÄÖÜßáàâéèêíóúçñåæøÅÆØÉ]{5})[\xa1-\xff]{5}")
 # What pasting from a web page or a word processor leaves behind, and nobody can see.
 _INVISIBLE = str.maketrans({"\xa0": " ", "\u202f": " ", "\x0c": None, "\u200b": None, "\ufeff": None})
 _SEPARATORS = ",;\t|"
@@ -58,6 +60,11 @@ def decode_text(raw: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         line = raw[: error.start].decode(encoding, "replace").count("\n") + 1
         raise BadInput(f"{name}:{line}: not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8") from None
+    if encoding == "cp1252" and (odd := _NOT_WESTERN.search(text)):
+        line = text.count("\n", 0, odd.start()) + 1
+        raise BadInput(
+            f"{name}:{line}: the text is in mixed encodings, or a code page other than Windows-1252; save it as UTF-8"
+        )
     text = re.sub(r"\r*\n|\r", "\n", text) if "\r" * 3 not in text else text.replace("\r", "\n")
     text = text.removesuffix("\x1a").translate(_INVISIBLE)
     if control := _CONTROL.search(text):

@@ -2,11 +2,11 @@
 
 import hashlib
 import json
+import os
 import re
 import struct
 from collections.abc import Iterator
 from datetime import datetime
-from itertools import count
 from pathlib import Path
 
 from testbed.record.errors import BadInput
@@ -101,10 +101,18 @@ def series_name(procedure: str, point: Point) -> str:
 
 
 def new_folder(parent: Path, campaign: str) -> Path:
-    """A name that no run has yet, and that sorts by time."""
-    name = f"{series_name(campaign, {})}-{datetime.now():%Y%m%d-%H%M%S}"
-    candidates = (parent / (f"{name}-{number}" if number > 1 else name) for number in count(1))
-    return next(path for path in candidates if not path.exists())
+    """Makes one whose name sorts by time, and that no other run has, even one started in the same second."""
+    name, number = f"{series_name(campaign, {})}-{datetime.now():%Y%m%d-%H%M%S}", 1
+    while True:
+        path = parent / (f"{name}-{number}" if number > 1 else name)
+        try:
+            path.mkdir(parents=True)
+        except OSError as error:
+            if not os.path.lexists(path):
+                raise BadInput(f"cannot write results to {path}: {error.strerror}") from None
+            number += 1
+        else:
+            return path
 
 
 def latest_folder(parent: Path, campaign: str) -> Path | None:

@@ -23,6 +23,8 @@ def test_accents_are_composed_and_invisible_characters_go():
 @pytest.mark.parametrize(
     ("raw", "cause"),
     [
+        ("a\nГетапи".encode("cp1251"), "f:2: .* a code page other than"),
+        ("é".encode() + "é".encode("cp1252"), "f:1: the text is in mixed encodings"),
         (b"PK\x03\x04...", "f: this is a spreadsheet"),
         (b"a\nb\n\x81", "f:3: not text in UTF-8"),
         (b"first line\nsecond\x00", "f:2: not a text file"),
