@@ -1,5 +1,6 @@
 """Activating and announcing the MBMS bearer (multicast-channel 10.1)."""
 
+import asyncio
 from dataclasses import dataclass
 
 from testbed.bench.abilities import Calling, Dispatch
@@ -68,6 +69,11 @@ async def _activation(t: Trial, mode: str, ue: Ue, since: float) -> None:
         await exchange(t, ue, "MESSAGE", "out", report.time)
 
 
+async def _stop_bearer(t: Trial) -> None:
+    await t.server.deactivate_bearer()
+    await asyncio.sleep(t.crossing)  # its last packets would pass for the next bearer's
+
+
 async def _heard_by_broadcast(t: Trial, ue: Ue) -> None:
     since = t.now
     await speech.talk(t, t.talker, [ue])
@@ -85,14 +91,14 @@ async def _heard_by_broadcast(t: Trial, ue: Ue) -> None:
 async def mbms_bearer_announcement(t: Trial) -> None:
     """The bearer is activated over MB2-C and announced, and the UE reports listening: before a call, and for one."""
     ue = t.listeners[0]
-    await t.server.deactivate_bearer()
+    await _stop_bearer(t)
     since = t.now
     await t.server.activate_bearer()
     await _activation(t, "pre-activated", ue, since)
     with t.step("pre-activated: a call is heard on the bearer"):
         await common.start_call(t, t.talker, [ue])
         await _heard_by_broadcast(t, ue)
-    await t.server.deactivate_bearer()
+    await _stop_bearer(t)
     await t.server.set_group(t.group, GroupPolicy(on_demand_bearer=True))
     since = t.now
     calling = t.meanwhile(common.start_call(t, t.talker, [ue]))
@@ -100,4 +106,4 @@ async def mbms_bearer_announcement(t: Trial) -> None:
     with t.step("on demand: the call is heard on the bearer"):
         await calling
         await _heard_by_broadcast(t, ue)
-    await t.server.deactivate_bearer()
+    await _stop_bearer(t)

@@ -5,9 +5,11 @@ from functools import cache
 
 from testbed.bench.abilities import Holdings, Tapping
 from testbed.bench.bench import Bench
+from testbed.bench.topology import NodeSpec
 from testbed.campaign.plan import Request, make_plan
 from testbed.campaign.trials import prepare, run_trial
 from testbed.measure.speech import SHIPPED_CLIPS, load_clip
+from testbed.procedures.trial import Trial
 from tests.support import on_virtual_clock
 
 
@@ -67,3 +69,26 @@ def run(procedure, numbers=(1,), seed=1, before=lambda bench: None, **settings):
 
     on_virtual_clock(work())
     return result
+
+
+def on_bench(work, seed=1, bmsc=None, **settings):
+    """Run `work(t)` with every UE registered and affiliated. A node that crashes raises BenchError."""
+    topology, series = series_of("group-call-setup", **settings)
+    if bmsc:
+        spec = NodeSpec(**topology.nodes["bmsc"].model_dump(), **bmsc)
+        topology = topology.model_copy(update={"nodes": {**topology.nodes, "bmsc": spec}})
+
+    async def guarded():
+        bench = Bench(topology, seed)
+        try:
+            record = (await prepare(bench, series, clips())).record
+            assert record.outcome == "pass", record.reason
+            trial = Trial(bench, record, clips(), seed)
+            try:
+                return await bench.guard(work(trial))
+            finally:
+                await trial.stop_background()
+        finally:
+            await bench.down()
+
+    return on_virtual_clock(guarded())

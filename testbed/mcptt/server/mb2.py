@@ -60,10 +60,6 @@ class Mb2Client:
         except WireError as error:
             raise PeerError(f"the BM-SC's answer is incomplete: {error}") from error
 
-    async def update_bearer(self, areas: tuple[int, ...]) -> None:
-        if self.bearer:
-            await self._bearer_request(StartStop.UPDATE, mb2.FLOW_ID(self.bearer.flow), mb2.SERVICE_AREA(areas))
-
     async def stop_bearer(self) -> None:
         bearer, self.bearer = self.bearer, None
         self._refresh.stop()

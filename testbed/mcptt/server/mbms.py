@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from testbed.mcptt.diameter_peer import PeerError
-from testbed.mcptt.runtime import Repeater, Runtime
+from testbed.mcptt.runtime import Repeater, Runtime, Timer
 from testbed.mcptt.server.config import MbmsConfig, ServerConfig
 from testbed.mcptt.server.directory import Directory, User
 from testbed.mcptt.server.mb2 import Bearer, Mb2Client
@@ -23,6 +23,7 @@ from testbed.wire.sdp import Media, Sdp
 GENERAL_PURPOSE: Address = "239.1.1.1", 40000
 SUBCHANNELS = tuple(Subchannel(f"239.1.1.{1 + n}", 40000 + 2 * n, 40001 + 2 * n) for n in range(1, 17))
 _GENERAL_PURPOSE_LINE = 3
+_RETRY_SECONDS = 5.0
 
 
 class Mbms:
@@ -43,11 +44,12 @@ class Mbms:
         self._agent = agent
         self._directory = directory
         network = runtime.network(MB2_TAP)
-        self._mb2 = Mb2Client(runtime, network, server.domain, config, self._withdraw)
+        self._mb2 = Mb2Client(runtime, network, server.domain, config, self._lost)
         self._socket = network.open_any(range(41200, 41300), lambda data, source: None)
         self._free = list(SUBCHANNELS)
         self._announced: set[User] = set()
         self._keepalive = Repeater(runtime)
+        self._retry = Timer(runtime, lambda: runtime.spawn(self._reactivate()))
         self._changing = asyncio.Lock()
         self._reported = asyncio.Event()
 
@@ -137,7 +139,21 @@ class Mbms:
     def _send_keepalive(self) -> None:
         self.send(GENERAL_PURPOSE, stun_indication(self._runtime.rng.randbytes(12)))
 
+    def _lost(self) -> None:
+        self._runtime.log.warning("the BM-SC has ended the MBMS bearer, or is gone")
+        self._withdraw()
+        if not self.started_for_calls:
+            self._retry.start(_RETRY_SECONDS)
+
+    async def _reactivate(self) -> None:
+        try:
+            await self.activate()
+        except PeerError as error:
+            self._runtime.log.warning("%s", error)
+            self._retry.start(_RETRY_SECONDS)
+
     def _withdraw(self) -> None:
+        self._retry.stop()
         self._keepalive.stop()
         if self.bearer:
             for user in self._directory.users.values():

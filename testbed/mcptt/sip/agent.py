@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 
 from testbed.mcptt.net import Network
 from testbed.mcptt.runtime import Runtime
@@ -10,7 +11,7 @@ from testbed.mcptt.sip.transaction import ClientTransaction, ServerTransaction, 
 from testbed.record.errors import WireError
 from testbed.record.observation import Address
 from testbed.wire.multipart import Part, pack_parts
-from testbed.wire.sip import Header, SipMessage, split_address
+from testbed.wire.sip import Header, SipMessage, parse_uri, split_address
 
 Handler = Callable[["Incoming"], Awaitable[None]]
 
@@ -22,6 +23,13 @@ class Refusal(Exception):
         super().__init__(status)
         self.status = status
         self.headers = headers
+
+
+def _target(contact: str) -> str:
+    """Checked now, while the peer can still be refused, and not when we first send to it."""
+    uri = split_address(contact)[0]
+    parse_uri(uri)
+    return uri
 
 
 class Incoming:
@@ -41,7 +49,7 @@ class Incoming:
         """The dialog that our answer will start. Close it if the request is refused after all."""
         request = self.request
         local = f"{request.need('To')};tag={self.transaction.local_tag}"
-        target = split_address(request.need("Contact"))[0]
+        target = _target(request.need("Contact"))
         dialog = Dialog(self._agent, request.call_id, local, request.need("From"), target, contact)
         dialog.routes = request.all("Record-Route")
         dialog.remote_cseq = request.cseq
@@ -122,8 +130,8 @@ class Dialog:
         if not self.remote_tag:
             self.remote = response.need("To")
             self.routes = response.all("Record-Route")[::-1]
-        if contact := response.get("Contact"):
-            self.target = split_address(contact)[0]
+        with suppress(WireError):  # the target that we have will do
+            self.target = _target(response.need("Contact"))
 
     def _build(self, method: str, cseq: int, headers: Iterable[Header], body: bytes) -> SipMessage:
         front = (
