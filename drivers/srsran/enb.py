@@ -51,7 +51,7 @@ class EnbOptions(TransceiverOptions):
     dl_earfcn: int = 3350
     pci: Annotated[int, Field(ge=0, le=503)] = 1
     enb_id: Annotated[int, Field(ge=0, lt=2**20)] = 411
-    captures: list[Literal["s1ap", "mac"]] = []
+    captures: list[Literal["s1ap", "mac", "metrics"]] = []
 
 
 class Srsenb(Transceiver):
@@ -121,6 +121,8 @@ class Srsenb(Transceiver):
             "scheduler.pdsch_mcs": radio.mcs,
             "expert.rrc_inactivity_timer": radio.inactivity_ms,
             "expert.metrics_period_secs": Sdr.REPORT_SECONDS,
+            "expert.report_json_enable": "metrics" in self.options.captures,
+            "expert.report_json_filename": "metrics.json",
             "pcap.enable": "mac" in self.options.captures,
             "pcap.filename": "mac.pcap",
             "pcap.nr_filename": "mac-nr.pcap",
@@ -160,7 +162,7 @@ class Srsenb(Transceiver):
         return super().render(secrets) | {file: libconfig_text(tree) for file, tree in trees.items()}
 
     def captures(self) -> list[str]:
-        return [f"{name}.pcap" for name in self.options.captures]
+        return ["metrics.json" if name == "metrics" else f"{name}.pcap" for name in self.options.captures]
 
     async def needs(self, host: "Host") -> list[Finding]:
         ports = [(self.address, GTPU_PORT)] + [("0.0.0.0", M1_PORT)] * (gateway_of(self.bench) is not None)

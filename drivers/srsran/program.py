@@ -73,7 +73,7 @@ class Program(Driver, ABC):
         found = await checks.program(host, self.options.program or self.binary, _INSTALL)
         return [found, *await self.needs(host)]
 
-    def wrappers(self) -> list[str]:
+    async def wrappers(self, host: "Host") -> list[str]:
         return ["stdbuf", "-oL"]  # or some lines would wait in its buffer until it ends
 
     def on_line(self, line: str) -> None:
@@ -132,7 +132,7 @@ class Program(Driver, ABC):
         home = await host.run(["sh", "-c", _MAKE_HOME, "home", self.binary], check=False)
         self._process = await self.launch(
             host,
-            [*self.wrappers(), path, self.main_file],
+            [*await self.wrappers(host), path, self.main_file],
             name=self.binary,
             failures={FATAL: lambda match: f"{self.binary} failed: {diagnose(self._console)}"},
             on_line=self._line,

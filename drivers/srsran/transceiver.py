@@ -18,6 +18,8 @@ from .program import Program, ProgramOptions
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
 
+_NO_REAL_TIME = ["setpriv", "--bounding-set=-sys_nice"]
+
 
 class TransceiverOptions(ProgramOptions):
     sdr: SdrOptions | None = None
@@ -82,9 +84,11 @@ class Transceiver(Program):
         await super().start_program(host)
         await self.read_version()
 
-    def wrappers(self) -> list[str]:
+    async def wrappers(self, host: "Host") -> list[str]:
         # Simulated samples wait for the program, so its real-time threads would only starve the rest of the machine.
-        return ([] if self.sdr else ["setpriv", "--bounding-set=-sys_nice"]) + super().wrappers()
+        # Where the right to them cannot be dropped, it is not held either.
+        drop = not self.sdr and not (await host.run([*_NO_REAL_TIME, "true"], check=False, privileged=True)).status
+        return _NO_REAL_TIME * drop + await super().wrappers(host)
 
     def on_line(self, line: str) -> None:
         if self.sdr:
