@@ -13,6 +13,7 @@ from testbed.bench.hosts.wall import wall_sleep
 from testbed.bench.node_logs import NODE_LOGGER
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
+from testbed.bench.topology import Node
 from testbed.record.errors import BenchError
 from testbed.record.observation import S1U_TAP, Address
 from testbed.record.trial import Scalar
@@ -75,13 +76,11 @@ class Open5gs(Epc):
         if self.node.address is None:
             raise Unsupported("it needs an address, at which the eNodeB reaches it")
         subnet = self._subnet()
-        for ue in self.bench.topology.ue_nodes(self.bench.topology.ue_count):
-            if ue.imsi is None:
-                raise Unsupported("the core needs its imsi", node=ue)
-            if ue.ue and ue.ue.auth != "milenage":
-                raise Unsupported("Open5GS authenticates by Milenage only", node=ue)
-            if ue.address and not subnet[1] < IPv4Address(ue.address) < subnet[-1]:
-                raise Unsupported(f"its address must be in {subnet}, above the gateway {subnet[1]}", node=ue)
+        ues = [ue for ue in self.bench.topology.ue_nodes(self.bench.topology.ue_count) if ue.imsi]
+        if not ues:
+            raise Unsupported("it has no subscriber: give the UEs an imsi")
+        for ue in ues:
+            _check_subscriber(ue, subnet)
         if IPv4Address(self.node.address) in subnet:
             raise Unsupported(f"its address is in the UEs' subnet {subnet}")
         if self.options.bearers == "own-pcrf" and "pcrf" in self.options.overrides:
@@ -204,8 +203,12 @@ class Open5gs(Epc):
         self._placement = await site.place(spec)
         if mongod:
             await wait_for_mongod(mongod)
-        await self._core.provision(uri, self._documents(secrets=True))
-        self._borrows_database = mongod is None
+        self._borrows_database = mongod is None  # from before the first write, in case the run is interrupted
+        try:
+            await self._core.provision(uri, self._documents(secrets=True))
+        except BenchError:
+            self._borrows_database = False
+            raise
 
     async def _route_for_namespaces(self, host: "Host") -> None:
         """Namespace hosts ask by ARP for any address, so the core answers for its UEs."""
@@ -233,7 +236,7 @@ class Open5gs(Epc):
 
     def _subnet(self) -> IPv4Network:
         """The pools' subnet, or the /24 of UEs that are listed one by one."""
-        ues = self.bench.topology.ues
+        ues = [ue for ue in self.bench.topology.ues if ue.imsi]
         pools = [ue.subnet for ue in ues if ue.subnet]
         listed = [IPv4Network((ue.address, 24), strict=False) for ue in ues if ue.address]
         return next(iter(pools + listed), IPv4Network("10.45.0.0/16"))
@@ -249,8 +252,21 @@ class Open5gs(Epc):
     def _part_config(self) -> dict[str, Any]:
         realm = realm_of(self.bench.topology.domain)
         # srsue forgets only one filter of a bearer that ends, and refuses a later one that meets the rest.
-        has_srsue = any(ue.modem and ue.modem.driver == "srsue" for ue in self.bench.topology.ues)
-        one_filter = has_srsue and not self._server_takes_sip()
+        nodes = self.bench.topology.ue_nodes(self.bench.topology.ue_count)
+        srsues = [node.address for node in nodes if node.spec.driver == "srsue" and node.address]
+        one_filter = [] if self._server_takes_sip() else srsues
         policy = {"realm": realm, "gx_port": GX_PORT, "one_filter": one_filter}
         own = self.options.bearers == "own-pcrf"
         return {"realm": realm, "static_rule": self._static_rule(), "policy": policy if own else None}
+
+
+def _check_subscriber(node: Node, subnet: IPv4Network) -> None:
+    assert node.ue
+    ue = node.ue
+    has_sim_card = ue.modem.driver != "srsue" if ue.modem else ue.driver != "mcptt-client"
+    if has_sim_card and not (ue.k and (ue.op or ue.opc)):
+        raise Unsupported("the core needs its SIM's k, and op or opc", node=node)
+    if ue.auth != "milenage":
+        raise Unsupported("Open5GS authenticates by Milenage only", node=node)
+    if node.address and not subnet[1] < IPv4Address(node.address) < subnet[-1]:
+        raise Unsupported(f"its address must be in {subnet}, above the gateway {subnet[1]}", node=node)

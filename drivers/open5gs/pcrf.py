@@ -29,8 +29,8 @@ _ABORT_CAUSE, _BEARER_RELEASED = unsigned(500, diameter.VENDOR_3GPP), 0
 class Policy:
     realm: str
     gx_port: int
-    one_filter: bool = False
-    """A bearer's filter is the server's address alone, for UEs that mishandle several."""
+    one_filter: tuple[str, ...] = ()
+    """The addresses of UEs that mishandle several filters. Their bearers match the server's address alone."""
 
 
 @dataclass(eq=False)
@@ -140,7 +140,7 @@ class Pcrf:
 
     def _filters(self, flows: list[Flow]) -> list[gx.Filter]:
         servers = {flow.server[0] for flow in flows}
-        if self._policy.one_filter and len(servers) == 1:
+        if flows[0].ue[0] in self._policy.one_filter and len(servers) == 1:
             return [(gx.Direction.BOTH, f"permit out 17 from {servers.pop()} to {flows[0].ue[0]}")]
         ways = gx.Direction.DOWNLINK, gx.Direction.UPLINK
         if len(ways) * len(flows) > _MOST_FILTERS:

@@ -33,7 +33,10 @@ async def programs(host: "Host", layout: Layout, own_mongod: bool) -> tuple[list
     """The findings, and the versions by product."""
     names = [*map(program_of, layout.daemons), *["mongod"] * own_mongod]
     found = dict(zip(names, await asyncio.gather(*(version_of(host, name) for name in names)), strict=True))
-    findings = [await _missing(host, name) for name, version in found.items() if version is None]
+    missing = [name for name, version in found.items() if version is None]
+    if len(daemons := [name for name in missing if name != "mongod"]) == len(layout.daemons):
+        missing = [name for name in missing if name not in daemons[:-1]]  # with no Open5GS at all, one says it
+    findings = [await _missing(host, name) for name in missing]
     versions = {"mongod": mongod} if (mongod := found.pop("mongod", None)) else {}
     if len(distinct := set(filter(None, found.values()))) > 1:
         listed = ", ".join(f"{name} {version}" for name, version in found.items())

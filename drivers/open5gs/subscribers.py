@@ -1,6 +1,7 @@
 """Subscribers as Open5GS keeps them in MongoDB. It skips a field of the wrong type in silence, so types matter."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ _DEFAULT_PRIORITY = 8
 _AMBR = 100_000_000
 _OFF, _ON = 1, 2
 _KILO = 1
+_writing = threading.Lock()  # an interrupted start withdraws while its thread may still provision
 
 
 def _rate(bits: int) -> Document:
@@ -65,7 +67,7 @@ def document(subscriber: Subscriber, apn: str, default_qci: int, rules: list[Doc
 
 def provision(uri: str, documents: list[Document], patience: float = PATIENCE_SECONDS) -> None:
     """Write these subscribers and read them back: all of them, or none."""
-    with _collection(uri, patience) as collection:
+    with _writing, _collection(uri, patience) as collection:
         try:
             for wanted in documents:
                 _write(collection, wanted)
@@ -76,7 +78,7 @@ def provision(uri: str, documents: list[Document], patience: float = PATIENCE_SE
 
 def withdraw(uri: str, imsis: list[str], patience: float = PATIENCE_SECONDS) -> None:
     """Remove our subscribers, and put back those that they displaced."""
-    with _collection(uri, patience) as collection:
+    with _writing, _collection(uri, patience) as collection:
         _withdraw(collection, imsis)
 
 

@@ -17,62 +17,13 @@ from testbed_drivers.open5gs import daemons, preflight
 from testbed_drivers.open5gs.diagnosis import Troubles
 from testbed_drivers.open5gs.files import DAEMONS
 
-from testbed.bench.bench import Bench
 from testbed.bench.driver import Unsupported
-from testbed.bench.hosts.wall import wall_timeout
-from testbed.bench.settings import Settings
-from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, NodeDied
+from tests.drivers.open5gs.benches import K, core, running, topology
 from tests.drivers.open5gs.captured import IMSI
 from tests.support import shared_data
 
 HERE = Path(__file__).parent
-K = "00112233445566778899aabbccddeeff"
-
-
-def topology(programs="/nowhere", namespace=False, plmn=None, ue=None, sip="192.0.2.10", **options):
-    lab = {"host": "lab"}
-    return Topology.model_validate(
-        {
-            "format": 1,
-            "plmn": plmn or {},
-            "hosts": {"lab": {"namespace": namespace, "path": [str(programs)]}, "apart": {"namespace": True}},
-            "nodes": {
-                "epc": {"driver": "open5gs", "address": "192.0.2.1", **lab, **options},
-                "sip": {"driver": "sip-core", "address": sip, "host": "apart" if namespace else "lab"},
-                "server": {"driver": "mcptt-server", "address": "192.0.2.12", "port": 5062, **lab},
-            },
-            "ues": [
-                {
-                    "driver": "mcptt-client",
-                    "count": 2,
-                    "imsi": IMSI,
-                    "subnet": "10.45.0.0/24",
-                    "k": K,
-                    **lab,
-                    **(ue or {}),
-                }
-            ],
-        }
-    )
-
-
-def core(topology, folder=None, **settings):
-    bench = Bench(topology, folder=folder)
-    bench.configure(Settings.from_dotted({"clock": "wall", "listeners": 1, **settings}))
-    return bench.drivers["epc"]
-
-
-def running(driver, work):
-    async def guarded():
-        try:
-            async with wall_timeout(60):
-                return await driver.bench.guard(work(await driver.bench.host("lab")))
-        finally:
-            await driver.stop()
-            await driver.bench.down()
-
-    return asyncio.run(guarded())
 
 
 def stand_in(folder, program, script, version="Open5GS v2.8.0"):
@@ -158,6 +109,14 @@ def test_the_version_is_checked(tmp_path, versions, level, said):
     findings, _ = running(driver, lambda host: preflight.programs(host, driver.layout(), own_mongod=False))
     assert findings[0].level == level
     assert re.search(said, f"{findings[0].what}; {findings[0].remedy}")
+
+
+def test_a_host_without_open5gs_is_told_so_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(preflight, "program_of", lambda daemon: f"absent-{daemon}d")
+    driver = core(topology(tmp_path))
+    [finding], versions = running(driver, lambda host: preflight.programs(host, driver.layout(), own_mongod=False))
+    assert (finding.what, versions) == ("absent-mmed is not on host local", {})
+    assert finding.remedy.startswith("install Open5GS 2.7.7 or later")
 
 
 @pytest.mark.skipif(not shutil.which("ss"), reason="ss is not installed")
@@ -316,7 +275,12 @@ def test_the_core_restarts_only_for_what_it_applies(setting, value, restarts):
     [
         ({"address": None}, {}, "it needs an address"),
         ({"address": "10.45.0.200"}, {}, "its address is in the UEs' subnet"),
-        ({"ue": {"imsi": None}}, {}, "the core needs its imsi"),
+        ({"ue": {"imsi": None}}, {}, "it has no subscriber"),
+        (
+            {"ue": {"modem": {"driver": "modem-manager", "imei": "353490069873319"}}},
+            {},
+            "needs its SIM's k, and op or opc",
+        ),
         ({"ue": {"auth": "xor"}}, {}, "Milenage only"),
         ({"overrides": {"pcrf": {}}}, {}, "does not run"),
         ({"bearers": "static", "sip": "192.0.2.12"}, {}, "must not be the SIP core's"),

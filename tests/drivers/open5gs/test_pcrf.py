@@ -207,7 +207,7 @@ def test_one_filter_stands_for_all_flows_of_a_server():
         [only] = rig.rules[0].avps[gx.RULE_INSTALL][gx.RULE_DEFINITION].all(gx.FLOW_INFORMATION)
         assert (only[gx.FLOW_DIRECTION], only[rx.FLOW_DESCRIPTION]) == (3, f"permit out 17 from 10.45.0.1 to {UE}")
 
-    run(scenario, one_filter=True)
+    run(scenario, one_filter=(UE,))
 
 
 def test_a_qci_without_a_guaranteed_rate_gets_no_rates():

@@ -4,10 +4,14 @@ import csv
 import re
 import shutil
 import socket
+import sys
 
 import pytest
+from testbed_drivers.open5gs.daemons import wait_for_mongod
 from testbed_drivers.open5gs.files import DAEMONS
 
+from testbed.record.errors import NodeDied
+from tests.drivers.open5gs.benches import core, running, topology
 from tests.support import REPOSITORY, command, summary_of
 
 PROGRAMS = [*(f"open5gs-{daemon}d" for daemon in DAEMONS), "mongod", "srsenb", "srsue", "srsmbms"]
@@ -27,10 +31,10 @@ def real_programs():
 
 def quickstart(folder, bearers, *arguments):
     shipped = (REPOSITORY / "topologies" / "open5gs-zmq.yaml").read_text()
-    topology, out = folder / "open5gs-zmq.yaml", folder / "out"
-    topology.write_text(shipped.replace("bearers: own-pcrf", f"bearers: {bearers}"))
+    path, out = folder / "open5gs-zmq.yaml", folder / "out"
+    path.write_text(shipped.replace("bearers: own-pcrf", f"bearers: {bearers}"))
     done = command(
-        *("run", "quickstart", "--topology", topology, "--out", out, "--trials", 2, "--set", "listeners=1", *arguments),
+        *("run", "quickstart", "--topology", path, "--out", out, "--trials", 2, "--set", "listeners=1", *arguments),
         timeout=600,
     )
     assert done.returncode in (0, 1), done.stdout + done.stderr  # the latency limits may fail
@@ -58,3 +62,20 @@ def test_speech_is_heard_over_a_confirmed_qci_65_bearer_and_by_embms(tmp_path):
 def test_the_other_ways_to_a_bearer_record_the_qci_really_granted(tmp_path, bearers, qci):
     _, trials = quickstart(tmp_path, bearers, "--set", "delivery=unicast")
     assert {(trial["granted_qci"], trial["speech_qci"]) for trial in trials} == {(qci, qci)}
+
+
+def test_the_real_daemons_use_an_existing_database_and_a_key_they_ignore_is_fatal():  # FIELD.md row 15
+    overrides = {"mme": {"mme": {"no_such_key": "1"}}}
+    driver = core(topology(namespace=True, mongodb="mongodb://127.0.0.1/lab", overrides=overrides))
+    count = "import pymongo; print(pymongo.MongoClient('127.0.0.1').lab.subscribers.count_documents({}))"
+
+    async def work(host):
+        mongod = await host.start(["mongod", "--nounixsocket", "--dbpath", await host.directory("lab-database")])
+        await wait_for_mongod(mongod)
+        with pytest.raises(NodeDied, match=r"open5gs-mmed failed: .* configuration key no_such_key"):
+            await driver.start()
+        assert (await host.run([sys.executable, "-c", count])).out == "2\n"
+        await driver.stop()
+        assert (await host.run([sys.executable, "-c", count])).out == "0\n"
+
+    running(driver, work)
