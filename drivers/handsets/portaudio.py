@@ -9,9 +9,9 @@ def load_sounddevice() -> Any:
     try:
         import sounddevice
     except ImportError:
-        raise BenchError("a sound card needs sounddevice: pip install 'mcptt-testbed[handsets]'") from None
+        raise BenchError("a sound card needs sounddevice; pip install 'mcptt-testbed[handsets]'") from None
     except OSError:
-        raise BenchError("a sound card needs PortAudio: install the package libportaudio2") from None
+        raise BenchError("a sound card needs PortAudio; install Debian's libportaudio2") from None
     return sounddevice
 
 

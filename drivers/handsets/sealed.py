@@ -8,7 +8,7 @@ from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model
 from testbed.bench.settings import Settings
-from testbed.bench.topology import Node
+from testbed.bench.topology import LOCAL, Node
 from testbed.record.errors import BenchError
 from testbed.record.observation import Event
 from testbed.record.trial import Scalar
@@ -61,7 +61,8 @@ class WiredHandset(Driver):
                 device = find_device(wiring.card.device, *self._channels(wiring.card))
                 findings.append(Finding("ok", f"the sound card is {device['name']!r}"))
             except BenchError as error:
-                findings.append(Finding("problem", str(error), "`python -m sounddevice` lists the cards"))
+                what, _, remedy = str(error).partition("; ")
+                findings.append(Finding("problem", what, remedy or "`python -m sounddevice` lists the cards"))
         if wiring.ptt and wiring.ptt.by != "adb":
             findings.append(port_finding(wiring.ptt.device))
             if not wiring.ptt.sense:
@@ -129,6 +130,8 @@ class SealedHandset(WiredHandset):
     def check(self, settings: Settings) -> None:
         if not self.options.card:
             raise Unsupported("a sealed handset needs `card` and `speaker`")
+        if self.node.host != LOCAL:
+            raise Unsupported("it takes no `host`: its card and relay are on the machine that runs the testbed")
         if self.options.ptt and self.options.ptt.by == "adb":
             raise Unsupported("`by: adb` needs the driver android")
         super().check(settings)
