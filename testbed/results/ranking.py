@@ -7,12 +7,13 @@ from itertools import combinations
 
 from testbed.measure.statistics import Sample
 from testbed.record.trial import Point
-from testbed.results.change import Change, measure_change
+from testbed.results.change import TOLERANCE_MS, Change, measure_change
 from testbed.results.summary import Row
 from testbed.results.tally import Tally
 from testbed.results.wording import KPI_TITLES, ms, short_label, span
 
-RESOURCES = "speech_prbs"
+CONFIGURATION = "configuration"
+_RESOURCES = "speech_prbs"
 _MOST_EFFECTS = 60
 _MOST_NAMED = 4
 _FEWEST_ON_A_CURVE = 3
@@ -24,6 +25,8 @@ class Result:
 
     row: Row
     tally: Tally
+    names_configuration: bool = True
+    """Off where all the points that it is shown with have the same."""
 
     @cached_property
     def sample(self) -> Sample:
@@ -31,7 +34,8 @@ class Result:
 
     @property
     def point(self) -> Point:
-        return self.tally.info.point
+        point = self.tally.info.point
+        return {name: value for name, value in point.items() if self.names_configuration or name != CONFIGURATION}
 
     @property
     def label(self) -> str:
@@ -39,7 +43,7 @@ class Result:
 
     @property
     def resources(self) -> float | None:
-        return self.tally.mean_readings().get(RESOURCES)
+        return self.tally.mean_readings().get(_RESOURCES)
 
     @property
     def is_sound(self) -> bool:
@@ -78,6 +82,12 @@ class Sweep:
     curves: dict[str, list[Result]]
 
 
+def is_flat(results: Sequence[Result]) -> bool:
+    """Whether every trial that was heard gave the same value, as front clipping does when all is well."""
+    heard = [result.sample.ordered[: len(result.sample) - result.sample.missed] for result in results]
+    return len({float(value) for values in heard if len(values) for value in values[[0, -1]]}) <= 1
+
+
 def rank(results: Sequence[Result]) -> list[tuple[int | None, Result]]:
     """By median. Points that cannot be told from the best of their group share its place; failed ones have none."""
     sound = sorted((result for result in results if result.is_sound), key=lambda result: result.row["p50_ms"])
@@ -95,10 +105,11 @@ def ranking_in_words(ranked: Sequence[tuple[int | None, Result]]) -> list[str]:
     sentences = []
     if len(ranked) > 1 and placed:
         best, (last_place, last) = placed[0][1], placed[-1]
-        figure = f"a median of {ms(best.row['p50_ms'])} ms ({span(best.row['p50_interval_ms'])})"
+        figure, interval = f"a median of {ms(best.row['p50_ms'])} ms", best.row["p50_interval_ms"]
+        figure += "" if None in interval else f" ({span(interval)})"
         level = [result for place, result in placed[1:] if place == 1]
         if last_place == 1 and level:
-            sentences.append(f"No point is clearly ahead. The lowest is {_names([best])}, with {figure}.")
+            sentences.append(f"No point is clearly ahead by over {TOLERANCE_MS:g} ms. The lowest has {figure}.")
         else:
             sentences.append(f"Best is {_names([best])}, with {figure}.")
             sentences += [f"Level with it: {_names(level)}."] if level else []
@@ -119,7 +130,7 @@ def effects(results: Sequence[Result]) -> list[Effect]:
         for setting in result.point:
             rest = {name: value for name, value in result.point.items() if name != setting}
             base = firsts.setdefault((setting, repr(rest)), result)
-            if base is not result and setting != "listeners":
+            if base is not result and setting != "listeners":  # the crossover tells of those
                 pairs.append((setting, base, result))
     pairs = pairs[:_MOST_EFFECTS]
     return [Effect(setting, base, new, _median_change(base, new, len(pairs))) for setting, base, new in pairs]
@@ -131,8 +142,8 @@ def sweeps(results: Sequence[Result]) -> Iterator[Sweep]:
         for setting, value in result.point.items():
             # A QCI is a name that happens to be a number.
             if isinstance(value, int | float) and not isinstance(value, bool) and not setting.endswith("qci"):
-                rest = {k: v for k, v in result.point.items() if k not in (setting, "configuration")}
-                curves = found.setdefault((setting, result.point.get("configuration")), {})
+                rest = {k: v for k, v in result.point.items() if k not in (setting, CONFIGURATION)}
+                curves = found.setdefault((setting, result.point.get(CONFIGURATION)), {})
                 curves.setdefault(short_label(rest), []).append(result)
     for (setting, _), curves in found.items():
         long = {name: curve for name, curve in curves.items() if len(curve) >= _FEWEST_ON_A_CURVE}

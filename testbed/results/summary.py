@@ -63,12 +63,13 @@ def _judge_series(info: RunInfo, tally: Tally) -> tuple[Verdict, TrialRecord | N
         return "fail", culprit, culprit.reason
     if 100 * missed > percent_allowed * trials:
         culprit = tally.first["missed"]
-        return "fail", culprit, f"{missed} of {trials} trials were missed, and {percent_allowed} % may be"
+        return "fail", culprit, f"{missed} of {trials} trials were missed, where at most {percent_allowed} % may be"
     if culprit := tally.first.get("skipped"):
         return "skipped", culprit, culprit.reason
     if trials >= (planned := info.trials_of(tally.info)):
         return "pass", None, None
-    reason = f"{trials} of {planned} trials ran: {info.stopped or 'the run did not finish'}"
+    why = info.stopped or (f"{spoiled} were spoiled: {tally.spoiled_by}" if spoiled else "the run did not finish")
+    reason = f"{trials} of {planned} trials ran: {why}"
     if info.out_of_time:
         return "pass" if trials else "inconclusive", None, reason
     return "error", None, reason

@@ -46,7 +46,9 @@ def limits_text(limits: dict[str, float]) -> str:
 
 def short_label(point: Point) -> str:
     """For tables and plots, where a word such as `broadcast` says enough without its setting's name."""
-    parts = (value if isinstance(value, str) else f"{name}={value}" for name, value in point.items())
+    parts = (
+        value if isinstance(value, str) else f"{name.removeprefix('radio.')}={value}" for name, value in point.items()
+    )
     return ", ".join(parts)
 
 
@@ -69,10 +71,12 @@ def failure_lines(row: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def kpi_problems(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """The KPI rows that are not a pass, but for those that only repeat their procedure's reason."""
-    told = {(row["name"], point_label(row["point"]), row["reason"]) for row in summary["procedures"]}
-    return [
-        row
-        for row in summary["kpis"]
-        if row["verdict"] != "pass" and (row["procedure"], point_label(row["point"]), row["reason"]) not in told
-    ]
+    """The KPI rows that are not a pass, but for those that only repeat what their procedure's row says."""
+    procedures = {(row["name"], point_label(row["point"])): row for row in summary["procedures"]}
+
+    def is_news(row: dict[str, Any]) -> bool:
+        own = procedures[row["procedure"], point_label(row["point"])]
+        only_misses = own["verdict"] == "fail" and row["missed"] and all(row[limit] is None for limit in row["limits"])
+        return bool(row["note"]) or not (only_misses or row["reason"] == own["reason"])
+
+    return [row for row in summary["kpis"] if row["verdict"] != "pass" and is_news(row)]

@@ -62,6 +62,11 @@ def test_spoiled_trials_are_counted_apart_up_to_their_share(spoiled, verdict):
     assert verdict == "pass" or "a late timer" in procedure["reason"]
 
 
+def test_a_series_that_gave_up_on_spoiled_trials_says_so():
+    procedure = rows([trial(1, spoiled="a late timer")] * 4, settings={"spoiled_share": 1})[1]
+    assert (procedure["verdict"], procedure["reason"]) == ("error", "0 of 1 trials ran: 4 were spoiled: a late timer")
+
+
 def test_one_broken_step_fails_the_procedure():
     broken = trial(100, outcome="fail", steps=[Step("release", "fail", 0, 1, "200 BYE", "481")])
     whole, procedure, _ = rows([*trials([100] * 99), broken])

@@ -12,12 +12,12 @@ from testbed.results.html.svg import Scale, element, line, picture, polyline, te
 from testbed.results.summary import percent_of
 
 COLOURS = 8
-STRIP_WIDTH = 300
+STRIP_WIDTH = 240
 
 _WIDTH, _HEIGHT = 540, 220
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, _WIDTH - 14, 22, _HEIGHT - 36
 _MOST_MARKS = 200
-_STRIP_HEIGHT, _STRIP_BINS = 26, 100
+_STRIP_HEIGHT, _STRIP_BINS = 26, 76
 
 
 class Mark(NamedTuple):
@@ -95,13 +95,14 @@ def strip_axis(x: Scale) -> Markup:
 
 
 def curves(
-    marks: Sequence[Sequence[Mark]], x_title: str, y_title: str, limit: float | None, x_names: Sequence[str] = ()
+    marks: Sequence[Sequence[Mark]], x_title: str, y_title: str, limit: float | None = None, x_names: Sequence[str] = ()
 ) -> Markup:
     """Figures with their intervals along a setting or, given `x_names`, along a row of runs."""
     every = [mark for curve in marks for mark in curve]
-    x = Scale.around((mark.x for mark in every), _LEFT, _RIGHT)
+    x = Scale.around([mark.x for mark in every], _LEFT, _RIGHT, may_be_log=True)
     figures = [value for mark in every for value in (mark.y, *mark.interval) if value is not None]
-    y = Scale.around([*figures, *([] if limit is None else [limit])], _BOTTOM, _TOP + 10, from_zero=not x_names)
+    figures += [] if limit is None else [limit]
+    y = Scale.around(figures, _BOTTOM, _TOP + 10, from_zero=not x_names, may_be_log=True)
     parts = _axes(x, y, x_title, y_title, [] if x_names else None)
     every_nth = math.ceil(len(x_names) / 6) or 1
     parts += (text(x(at), _BOTTOM + 15, name) for at, name in list(enumerate(x_names))[::every_nth])

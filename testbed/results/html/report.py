@@ -11,6 +11,7 @@ from testbed.record.trial import KPIS, Scalar, TrialRecord
 from testbed.results import ranking
 from testbed.results.folder import ResultFolder
 from testbed.results.html import charts
+from testbed.results.html.findings import findings
 from testbed.results.html.ladder import ladder_svg
 from testbed.results.html.page import render
 from testbed.results.ladder import build_ladder
@@ -18,10 +19,9 @@ from testbed.results.ranking import Result
 from testbed.results.run import RunInfo, point_label
 from testbed.results.summary import SEVERITY, Row
 from testbed.results.tally import Tally
-from testbed.results.wording import KPI_TITLES, kpi_problems, ms
+from testbed.results.wording import kpi_problems
 
 _MOST_PROBLEM_LADDERS = 20
-_MOST_PLOTS = 6
 # Points that agree in these exchange the same messages, so one ladder stands for them all.
 _SHAPING = ("delivery", "session", "mbms.activation", "mbms.setup")
 
@@ -35,24 +35,16 @@ class Line(NamedTuple):
 
 @dataclass(frozen=True)
 class Section:
-    """One KPI of one procedure, at every point."""
+    """One KPI: of one procedure at every point, or of every procedure."""
 
     kpi: str
-    procedure: str
+    procedure: str | None
     limits: Mapping[str, float]
     words: list[str]
     lines: list[Line]
     axis: Markup
     plots: list[Markup]
-    effects: list[ranking.Effect]
     is_flat: bool
-
-
-class SweepPlot(NamedTuple):
-    title: str
-    words: list[str]
-    legend: list[str]
-    plots: list[Markup]
 
 
 class Drawing(NamedTuple):
@@ -66,7 +58,9 @@ class Drawing(NamedTuple):
 def report_html(
     folder: ResultFolder, tallies: Sequence[Tally], summary: dict[str, Any], comparison: dict[str, Any] | None
 ) -> str:
-    info, groups = folder.info, _by_kpi(tallies, summary)
+    info, results = folder.info, _results(tallies, summary)
+    # Two points need no more than the sentence above their plots.
+    has_findings = len({point_label(series.point) for series in info.series}) > 2
     drawings = dict(_drawings(folder, tallies, summary["procedures"]))
     rows = list(enumerate(summary["procedures"]))
     problems = [(index, row) for index, row in rows if row["verdict"] != "pass"]
@@ -79,8 +73,8 @@ def report_html(
         counts=Counter(row["verdict"] for row in summary["procedures"] + summary["kpis"]),
         problems=sorted(problems, key=lambda item: SEVERITY.index(item[1]["verdict"])),
         kpi_problems=sorted(kpi_problems(summary), key=lambda row: SEVERITY.index(row["verdict"])),
-        sections=[_section(results, info) for results in groups if any(len(result.sample) for result in results)],
-        sweeps=[plot for results in _leading(groups) for plot in _sweep_plots(results, info)][:_MOST_PLOTS],
+        findings=findings(results) if has_findings else [],
+        sections=[_section(group, in_words=not has_findings) for group in _by_kpi(results)],
         procedures=rows,
         drawings=drawings,
         common=common,
@@ -88,69 +82,43 @@ def report_html(
     )
 
 
-def _by_kpi(tallies: Sequence[Tally], summary: dict[str, Any]) -> list[list[Result]]:
+def _results(tallies: Sequence[Tally], summary: dict[str, Any]) -> list[Result]:
     by_series = {(tally.info.procedure, point_label(tally.info.point)): tally for tally in tallies}
+    return [Result(row, by_series[row["procedure"], point_label(row["point"])]) for row in summary["kpis"]]
+
+
+def _by_kpi(results: Sequence[Result]) -> list[list[Result]]:
+    """A KPI's points side by side. A run without a sweep has its procedures side by side instead."""
     groups: dict[tuple[str, str], list[Result]] = {}
-    for row in summary["kpis"]:
-        tally = by_series[row["procedure"], point_label(row["point"])]
-        groups.setdefault((row["name"], row["procedure"]), []).append(Result(row, tally))
-    return [groups[key] for key in sorted(groups, key=lambda key: KPIS.index(key[0]))]
+    for result in results:
+        groups.setdefault((result.row["name"], result.row["procedure"] if result.point else ""), []).append(result)
+    measured = (key for key, group in groups.items() if any(len(result.sample) for result in group))
+    return [groups[key] for key in sorted(measured, key=lambda key: KPIS.index(key[0]))]
 
 
-def _leading(groups: Sequence[list[Result]]) -> list[list[Result]]:
-    """For each procedure, the KPI that a sweep is plotted by: the one that the listener feels, if it has it."""
-    chosen: dict[str, list[Result]] = {}
-    for results in groups:
-        row = results[0].row
-        if row["procedure"] not in chosen or row["name"] == "mouth_to_ear":
-            chosen[row["procedure"]] = results
-    return list(chosen.values())
-
-
-def _section(results: Sequence[Result], info: RunInfo) -> Section:
-    kpi, samples = results[0].row["name"], [result.sample for result in results]
-    limits = info.limits.get(kpi, {})
+def _section(results: Sequence[Result], in_words: bool) -> Section:
+    first, samples, is_flat = results[0], [result.sample for result in results], ranking.is_flat(results)
+    limits = first.row["limits"]
     scale = charts.value_scale(samples, limits, 6, charts.STRIP_WIDTH - 6)
-    is_flat = len({float(value) for sample in samples if len(sample) for value in sample.ordered[[0, -1]]}) == 1
     has_colours = len(results) <= charts.COLOURS
     colours = {id(result): index if has_colours else 0 for index, result in enumerate(results)}
-    ranked = ranking.rank(results)
-    lines = [
-        Line(place, r, colours[id(r)], charts.strip(r.sample, scale, limits, colours[id(r)])) for place, r in ranked
-    ]
+    # Procedures do different things, so only the points of one are ranked.
+    ranked = ranking.rank(results) if first.point and not is_flat else [(None, result) for result in results]
+    lines = []
+    for place, result in ranked:
+        colour = colours[id(result)]
+        lines.append(Line(place, result, colour, charts.strip(result.sample, scale, limits, colour)))
     has_plots = has_colours and not is_flat and max(map(len, samples)) > 1
     return Section(
-        kpi=kpi,
-        procedure=results[0].row["procedure"],
+        kpi=first.row["name"],
+        procedure=first.row["procedure"] if first.point else None,
         limits=limits,
-        words=[] if is_flat else ranking.ranking_in_words(ranked),
+        words=ranking.ranking_in_words(ranked) if in_words and first.point and not is_flat else [],
         lines=lines,
         axis=charts.strip_axis(scale),
         plots=[charts.cumulative(samples, limits), charts.by_trial(samples)] if has_plots else [],
-        effects=[] if is_flat or len(results) < 3 else ranking.effects(results),
         is_flat=is_flat,
     )
-
-
-def _sweep_plots(results: Sequence[Result], info: RunInfo) -> Iterator[SweepPlot]:
-    kpi, procedure = results[0].row["name"], results[0].row["procedure"]
-    for sweep in ranking.sweeps(results):
-        curves = list(sweep.curves.values())[: charts.COLOURS]
-        times = [[_time_mark(result, sweep.setting) for result in curve] for curve in curves]
-        plots = [charts.curves(times, sweep.setting, "95th percentile, ms", info.limits.get(kpi, {}).get("p95_ms"))]
-        blocks = [
-            [charts.Mark(ranking.position(r, sweep.setting), r.resources, note=r.label) for r in curve if r.resources]
-            for curve in curves
-        ]
-        if any(blocks):
-            plots.append(charts.curves(blocks, sweep.setting, "downlink resource blocks for a burst's speech", None))
-        title = f"{KPI_TITLES[kpi]} of {procedure} by {sweep.setting}"
-        yield SweepPlot(title, ranking.crossover_in_words(sweep), list(sweep.curves)[: charts.COLOURS], plots)
-
-
-def _time_mark(result: Result, setting: str) -> charts.Mark:
-    note = f"{result.label}: {ms(result.row['p95_ms'])} ms"
-    return charts.Mark(ranking.position(result, setting), result.row["p95_ms"], result.row["p95_interval_ms"], note)
 
 
 def _drawings(folder: ResultFolder, tallies: Sequence[Tally], rows: Sequence[Row]) -> Iterator[tuple[int, Drawing]]:

@@ -8,6 +8,8 @@ from markupsafe import Markup
 
 from testbed.results.wording import printable
 
+_WIDEST_LINEAR = 25
+
 
 def element(tag: str, *content: str, **attributes: str | float) -> Markup:
     """`kind` is the CSS class. Underscores in other names become hyphens."""
@@ -47,19 +49,32 @@ class Scale:
     high: float
     start: float
     end: float
+    is_log: bool = False
 
     @classmethod
-    def around(cls, values: Iterable[float], start: float, end: float, from_zero: bool = False) -> "Scale":
+    def around(
+        cls, values: Iterable[float], start: float, end: float, from_zero: bool = False, may_be_log: bool = False
+    ) -> "Scale":
         finite = [value for value in values if math.isfinite(value)] or [0.0]
         low, high = min(finite), max(finite)
+        if may_be_log and high > _WIDEST_LINEAR * low > 0:
+            return cls(low / 1.25, high * 1.25, start, end, is_log=True)
         margin = max(0.05 * (high - low), 0.5)
         return cls(min(0, low) if from_zero or 0 <= low < margin else low - margin, high + margin, start, end)
 
     def __call__(self, value: float) -> float:
-        share = min(max((value - self.low) / (self.high - self.low), 0), 1)
+        value = min(max(value, self.low), self.high)
+        if self.is_log:
+            share = math.log(value / self.low) / math.log(self.high / self.low)
+        else:
+            share = (value - self.low) / (self.high - self.low)
         return self.start + share * (self.end - self.start)
 
     def ticks(self, about: int = 6) -> list[float]:
+        if self.is_log:
+            powers = range(math.floor(math.log10(self.low)), math.ceil(math.log10(self.high)))
+            ticks = (factor * 10.0**power for power in powers for factor in (1, 3))
+            return [tick for tick in ticks if self.low <= tick <= self.high]
         rough = (self.high - self.low) / about
         power = 10.0 ** math.floor(math.log10(rough))
         step = min((factor * power for factor in (1, 2, 5, 10)), key=lambda step: abs(math.log(step / rough)))
