@@ -1,6 +1,6 @@
 """Fuzz one family of parsers with atheris: `python -m tests.fuzz.fuzz FAMILY [SECONDS]`.
 
-A finding ends the run and is printed. Add it to FINDINGS in test_parsers.py, and mend its whole kind.
+A finding ends the run and is printed. Mend its whole kind, with a test beside the parser's others.
 """
 
 import sys
@@ -12,19 +12,18 @@ import atheris
 with atheris.instrument_imports(include=["testbed", "aiosipua"]):
     import aiosipua  # noqa: F401 (the SIP parser imports it late, which would leave it without coverage)
 
-    from tests.fuzz.parsers import FAMILIES, survive
+    from tests.fuzz.parsers import FAMILIES
 
 
 def main(name=None, seconds="120"):
     if name not in FAMILIES:
         sys.exit(f"{__doc__}\nFamilies: {', '.join(FAMILIES)}")
-    read, seeds = FAMILIES[name]
     folder = Path(tempfile.gettempdir(), f"testbed-fuzz-{name}")  # kept, so that the next run goes on from here
     folder.mkdir(exist_ok=True)
-    for number, seed in enumerate(seeds):
+    for number, seed in enumerate(FAMILIES[name].seeds):
         (folder / f"seed-{number}").write_bytes(seed)
     options = [f"-max_total_time={seconds}", "-timeout=30", "-max_len=8192", f"-artifact_prefix={folder}-"]
-    atheris.Setup([sys.argv[0], *options, str(folder)], lambda data: survive(read, data))
+    atheris.Setup([sys.argv[0], *options, str(folder)], FAMILIES[name].try_on)
     atheris.Fuzz()
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
-from testbed.record.errors import WireError
+from testbed.record.errors import BadInput, WireError
 from testbed.wire import amr, bodies, diameter, floor, gtpc, gx, mb2, mbms_control, mcptt_sip, rx, session_control
 from testbed.wire.control import Field, parse_controls
 from testbed.wire.decode import decode
@@ -13,16 +13,23 @@ from testbed.wire.multipart import Part, parts_of
 from testbed.wire.rtp import parse_rtp
 from testbed.wire.sdp import parse_sdp
 from testbed.wire.sip import parse_parameters, parse_sip, parse_uri, parse_via
+from tests.fuzz.captures import CAPTURES, read_capture
+from tests.fuzz.files import FILES
 from tests.wire import samples
 
 
 class Family(NamedTuple):
     read: Callable[[bytes], object]
     seeds: list[bytes]
+    refusal: type[Exception] = WireError
+    """All that it may raise."""
+
+    def try_on(self, data):
+        with suppress(self.refusal):
+            self.read(data)
 
 
 def survive(read, *arguments):
-    """A parser may refuse its input, but only with WireError."""
     with suppress(WireError):
         return read(*arguments)
 
@@ -128,4 +135,6 @@ FAMILIES = {
     "rtp": Family(read_rtp, _packed(*samples.SPEECH)),
     "diameter": Family(read_diameter, _packed(*samples.DIAMETERS.values(), samples.AAR)),
     "tunnels": Family(read_tunnels, [samples.MB2_U, mb2.gtpu_packet(1, samples.MB2_U), _GTPC]),
+    "capture": Family(read_capture, CAPTURES, BadInput),
+    **{name: Family(read, seeds, BadInput) for name, (read, seeds) in FILES.items()},
 }

@@ -51,12 +51,13 @@ def test_the_limit_is_allowed_and_one_more_is_refused(use, limit):
 def test_the_most_repetitive_messages_are_read_within_a_cap_on_time_and_memory():
     """Each takes milliseconds. A pattern that backtracks, or work that grows with the square, takes minutes."""
     program = """
-import resource
+import os, resource
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each of its threads sets memory aside
 from tests.fuzz.parsers import FAMILIES, survive
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 resource.setrlimit(resource.RLIMIT_DATA, (1 << 29, 1 << 29))
 for name, marks in (("sip", (b";", b"<", b"@", b"UDP", b"y=")), ("sdp", (b"m=", b"a=")), ("xml", (b"<T", b"</"))):
-    read, seeds = FAMILIES[name]
+    read, seeds, _ = FAMILIES[name]
     seed = seeds[name == "xml"]
     for at in {find(mark) + skip for mark in marks for find in (seed.find, seed.rfind) for skip in (0, len(mark))}:
         for unit in (b" ", b"a", b'"', b"\\\\", b"<a>", b"1"):

@@ -1,0 +1,189 @@
+"""Who is in which call, from SIP and from session and broadcast control."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from testbed.record.errors import WireError
+from testbed.record.observation import Address, Observation
+from testbed.results.analysis.calls import MOST_LEGS, MOST_OPEN_CALLS, Calls, Leg, OpenCall
+from testbed.results.analysis.findings import milliseconds
+from testbed.results.analysis.reassembly import Recent
+from testbed.wire import mbms_control, session_control
+from testbed.wire.bodies import McpttInfo
+from testbed.wire.control import Control, Kind
+from testbed.wire.multipart import SDP, content_of
+from testbed.wire.sdp import Sdp, parse_sdp
+from testbed.wire.sip import SipMessage, parse_uri, split_address
+
+_MOST_WAITING = 32
+_CHALLENGES = (401, 407)
+
+
+@dataclass(eq=False)
+class _Dialog:
+    invite: Observation
+    caller_tag: str
+    by_client: bool
+    user: str
+    group: str | None
+    """None for a pre-established session."""
+    call: OpenCall | None = None
+    waiting: list[Observation] = field(default_factory=list)
+    """What has passed before the server has said which call it is."""
+    offers: dict[bool, Sdp] = field(default_factory=dict)
+    """The latest SDP from the caller (True) and from the other side."""
+    answered: bool = False
+    leg: Leg | None = None
+
+
+class Signalling:
+    def __init__(self, calls: Calls) -> None:
+        self._calls = calls
+        self._dialogs: Recent[str, _Dialog] = Recent(MOST_LEGS)
+        self._subchannels: Recent[Address, OpenCall] = Recent(MOST_OPEN_CALLS)
+
+    def forget(self) -> None:
+        self._dialogs.clear()
+        self._subchannels.clear()
+
+    def sip(self, observation: Observation, message: SipMessage, again: bool) -> None:
+        """`again` if the message has been seen at another tap."""
+        dialog = self._dialogs.get(message.call_id)
+        if message.title == "INVITE" and dialog is None and not message.tag("To"):
+            dialog = self._invited(observation, message)
+        elif message.title == "REFER" and not again:
+            session = self._dialogs.get((message.get("Target-Dialog") or "").partition(";")[0].strip(), dialog)
+            if session and session.leg and "method=BYE" not in (message.get("Refer-To") or ""):
+                session.leg.asked_at, session.leg.refer = observation.time, session.leg.refer or observation
+        if dialog is None:
+            return
+        body = None if again or message.status >= 300 else content_of(message, SDP)
+        final = message.method == "INVITE" and message.status >= 200 and message.status not in _CHALLENGES
+        if dialog.call is None and dialog.group and (final or not dialog.by_client or (body and message.status)):
+            self._place(dialog, observation, message)
+        if dialog.call:
+            dialog.call.saw(observation)
+        elif dialog.group and len(dialog.waiting) < _MOST_WAITING:
+            dialog.waiting.append(observation)
+        if final:
+            self._answered(dialog, observation, message)
+        if body:
+            dialog.offers[(message.tag("From") == dialog.caller_tag) != bool(message.status)] = parse_sdp(body)
+            if message.status or message.method == "ACK":
+                self._bind(dialog, observation.time)
+        if message.title == "BYE" or (final and not message.ok and dialog.leg is None):
+            for call in (dialog.call, *(dialog.leg.connected.values() if dialog.leg else ())):
+                if call:
+                    call.members -= {dialog, dialog.leg}
+
+    def _invited(self, observation: Observation, message: SipMessage) -> _Dialog | None:
+        info, body = McpttInfo.of(message), content_of(message, SDP)
+        if info == McpttInfo() and not (body and b"MCPTT" in body):
+            return None
+        by_client = not info.calling_group and "isfocus" not in split_address(message.get("Contact") or "")[1]
+        if by_client:
+            user = _identity(message, "From")
+            group = info.request_uri or (_identity(message, "To") if info.session_type else None)
+        else:
+            user, group = _identity(message, "To"), info.calling_group or _identity(message, "From")
+        dialog = _Dialog(observation, message.tag("From"), by_client, user, group and _split(group)[0])
+        return self._dialogs.store(message.call_id, dialog)
+
+    def _place(self, dialog: _Dialog, observation: Observation, message: SipMessage) -> None:
+        """The message is the server's, whose Contact may have the call id."""
+        call_id = _split(split_address(message.get("Contact") or "")[0])[1]
+        call = dialog.call = self._calls.call(dialog.group, call_id, observation.time)
+        call.admit(dialog)
+        if dialog.by_client and dialog.invite.time <= call.found.start_s:
+            call.found.start_s, call.found.caller = dialog.invite.time, dialog.user
+        elif not dialog.by_client:
+            call.found.caller = call.found.caller or McpttInfo.of(message).calling_user
+        while dialog.waiting:
+            call.saw(dialog.waiting.pop(0))
+
+    def _answered(self, dialog: _Dialog, observation: Observation, message: SipMessage) -> None:
+        invite = dialog.invite
+        if dialog.answered or (observation.tap, observation.destination[0]) != (invite.tap, invite.source[0]):
+            return
+        dialog.answered = True
+        if dialog.call and dialog.by_client and dialog.call.found.start_s == invite.time:
+            dialog.call.found.setup_ms = milliseconds(observation.time - invite.time) if message.ok else None
+            dialog.call.found.refused = None if message.ok else message.status
+
+    def _bind(self, dialog: _Dialog, time: float) -> None:
+        client, server = dialog.offers.get(dialog.by_client), dialog.offers.get(not dialog.by_client)
+        if not (client and server and client.floor and server.floor and client.floor.port and server.floor.port):
+            return
+        ends, calls = (client.floor.address, server.floor.address), self._calls
+        if dialog.leg is None:
+            early = calls.legs.get(ends)  # floor control may overtake the answer
+            leg = dialog.leg = early if early and not early.signalled else Leg(ends, dialog.user)
+            leg.user, leg.signalled = dialog.user, True
+            leg.granted_in_sdp = dialog.by_client and "mc_granted" in server.floor.parameters("MCPTT")
+            leg.asked_at = time if "mc_implicit_request" in client.floor.parameters("MCPTT") else -math.inf
+            if dialog.call:
+                leg.join(dialog.call)
+        calls.legs.store(ends, dialog.leg).ends = ends
+        calls.names.store(ends[0][0], dialog.user)
+        calls.names.store(ends[1][0], "server")
+        if client.audio and server.audio:
+            calls.by_speech.store((client.audio.address, server.audio.address), dialog.leg).has_speech = True
+
+    def session_control(self, observation: Observation, message: Control) -> None:
+        source, destination, time = observation.source, observation.destination, observation.time
+        leg = self._calls.leg((source, destination) if message.kind is Kind.ACKNOWLEDGE else (destination, source))
+        session, call_id = _split(message[session_control.SESSION_IDENTITY] or "")
+        if message.kind is Kind.CONNECT:
+            call = self._calls.call(
+                _split(message[session_control.GROUP] or session)[0] or None, call_id, time, source[0]
+            )
+            call.found.caller = call.found.caller or message[session_control.INVITING_USER]
+            leg.connected = {ssrc: other for ssrc, other in leg.connected.items() if leg in other.members}
+            leg.connected[message.ssrc] = call
+            leg.join(call)
+            if leg.refer and leg.refer.tap == observation.tap:
+                if leg.refer.time <= call.found.start_s:
+                    call.found.start_s, call.found.caller = leg.refer.time, leg.user
+                    call.found.setup_ms = milliseconds(time - leg.refer.time)
+                    call.saw(leg.refer)
+                leg.refer = None
+        if current := leg.connected.get(message.ssrc, leg.call):
+            current.saw(observation)
+            if message.kind is Kind.DISCONNECT and call_id in (None, current.found.call_id):
+                current.members.discard(leg)
+
+    def broadcast_control(self, observation: Observation, message: Control) -> None:
+        kind, group = message.kind, _split(message[mbms_control.GROUP] or "")[0]
+        call_id = message[mbms_control.CALL_ID] if kind.app == b"XMCB" else None
+        if group and kind in (Kind.CONVERSATION_STARTED, Kind.BROADCAST_SETUP):
+            known = self._calls.latest(group) if kind is Kind.CONVERSATION_STARTED else None
+            call = known or self._calls.call(group, call_id, observation.time)
+            call.found.broadcast = True
+            # A subchannel may outlast its call, so it keeps one open only where nothing else tells of the call.
+            if kind is Kind.BROADCAST_SETUP or not known:
+                call.admit(kind.app)
+            subchannel = message[mbms_control.SUBCHANNEL]
+            if kind is Kind.CONVERSATION_STARTED and subchannel:
+                self._subchannels.store((subchannel.address, subchannel.floor_port or subchannel.media_port), call)
+            call.saw(observation)
+        elif ending := self._calls.find(group, call_id):
+            ending.saw(observation)
+            if kind is not Kind.APPLICATION_PAGING:
+                ending.members.discard(kind.app)
+
+    def broadcast_floor(self, observation: Observation) -> None:
+        if call := self._subchannels.get(observation.destination):
+            call.saw(observation)
+
+
+def _split(uri: str) -> tuple[str, str | None]:
+    """Whom a URI names, and the call id if it has one."""
+    with suppress(WireError):
+        parsed = parse_uri(uri)
+        return parsed.identity, parsed.parameters.get("callid")
+    return uri, None
+
+
+def _identity(message: SipMessage, header: str) -> str:
+    return _split(split_address(message.need(header))[0])[0]
