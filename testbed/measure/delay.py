@@ -44,7 +44,7 @@ _ENVELOPE = _Method(
 )
 # A vocoder's waveform is somewhat like the original's at many lags, none of them the true one.
 _SURELY_THE_WAVEFORM = 0.65
-_AGREEMENT = 2.5 / _MS
+_AGREEMENT = 5 / _MS
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,7 @@ class Estimator:
 def _is_kept(waveform: Alignment, envelope: Alignment) -> bool:
     """Lost frames and noise cost both views alike, where a vocoder costs the waveform most of its evidence."""
     agree = abs(waveform.runs[0].lag - envelope.runs[0].lag) < _AGREEMENT
-    return waveform.evidence >= (0.33 if agree else 0.5) * envelope.evidence
+    return waveform.evidence >= (0.36 if agree else 0.5) * envelope.evidence
 
 
 def estimate_delay(reference: Samples, reference_rate: int, recording: Samples, rate: int) -> Estimate:
