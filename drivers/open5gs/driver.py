@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import logging
 import posixpath
 from ipaddress import IPv4Address, IPv4Network
 from typing import TYPE_CHECKING, Any, cast
@@ -10,7 +9,6 @@ from typing import TYPE_CHECKING, Any, cast
 from testbed.bench.checks import Finding, require
 from testbed.bench.driver import Unsupported
 from testbed.bench.hosts.wall import wall_sleep
-from testbed.bench.node_logs import NODE_LOGGER
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.bench.topology import Node
@@ -155,10 +153,8 @@ class Open5gs(Epc):
             await start_daemon(self, host, folder, daemon, self._troubles, needs_dns=bool(self.options.mongodb))
         await self._core.raise_tun(layout.tun, self.gateway, layout.subnet.prefixlen)
         await self._route_for_namespaces(host)
-        log = logging.getLogger(NODE_LOGGER).getChild(self.node.name)
         assert self._placement
-        witness = Witness(self._core, self._troubles, subscribers(self.bench, False), self._static_rule(), log)
-        self.offers = [witness, self._placement.tapping]
+        self.offers = [Witness(self, self._core, self._troubles, self._static_rule()), self._placement.tapping]
 
     async def prove(self) -> None:
         """The UEs prove their own paths. This comes before every series, so a sweep of the QCI needs no restart."""

@@ -152,8 +152,10 @@ def _free_diameter(layout: Layout, name: str, peers: dict[str, tuple[str, int] |
     for identity, remote in peers.items():
         # With no address freeDiameter would look the identity up in DNS. Nothing listens at this one.
         host, port = remote or ("127.5.0.1", diameter.PORT)
-        retry = "TcTimer = 2; " if remote else ""
-        lines.append(f'ConnectPeer = "{identity}" {{ ConnectTo = "{host}"; Port = {port}; {retry}No_TLS; }};')
+        retry = 2 if remote else 86_400
+        lines.append(
+            f'ConnectPeer = "{identity}" {{ ConnectTo = "{host}"; Port = {port}; TcTimer = {retry}; No_TLS; }};'
+        )
     return "\n".join(lines) + "\n"
 
 

@@ -3,9 +3,11 @@
 import logging
 from typing import TYPE_CHECKING
 
+from testbed.bench.driver import Driver
+from testbed.bench.node_logs import NODE_LOGGER
 from testbed.record.trial import Scalar
 
-from ..srsran.subscribers import Subscriber
+from ..srsran.subscribers import subscribers
 from .diagnosis import Troubles
 
 if TYPE_CHECKING:
@@ -15,15 +17,15 @@ if TYPE_CHECKING:
 class Witness:
     """Records the QCIs that were granted and used, and spoils a trial whose speech lacked its bearer."""
 
-    def __init__(
-        self, core: "Core", troubles: Troubles, subscribers: list[Subscriber], static_rule: bool, log: logging.Logger
-    ) -> None:
+    def __init__(self, driver: Driver, core: "Core", troubles: Troubles, static_rule: bool) -> None:
+        everyone = subscribers(driver.bench, secrets=False)
+        self._driver = driver
         self._core = core
         self._troubles = troubles
-        self._imsis = {subscriber.name: subscriber.imsi for subscriber in subscribers}
-        self._names = {subscriber.address: subscriber.name for subscriber in subscribers}
+        self._imsis = {subscriber.name: subscriber.imsi for subscriber in everyone}
+        self._names = {subscriber.address: subscriber.name for subscriber in everyone}
         self._static_rule = static_rule
-        self._log = log
+        self._log = logging.getLogger(NODE_LOGGER).getChild(driver.node.name)
         self._evidence: list[str] = []
 
     async def begin_trial(self, seed: int, at: float) -> None:
@@ -40,6 +42,11 @@ class Witness:
                 self._evidence.append(f"speech took the default bearer, because {lack}")
         if not report.missing:
             self._troubles.bearer = None
+            spoke, granted = report.readings["speech_qci"], report.readings["granted_qci"]
+            if spoke and not granted and self._driver.bench.settings.radio.dedicated_bearer:
+                self._evidence.append(
+                    "speech took the default bearer, because no request for a bearer reached the PCRF"
+                )
         if report.unseen:
             self._evidence.append(f"{report.unseen} packets passed the core unseen, so their bearer is not known")
         return report.readings
