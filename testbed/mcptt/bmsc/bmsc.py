@@ -1,6 +1,6 @@
 """The BM-SC (TS 29.468): bearers are controlled over MB2-C, fed over MB2-U, and sent on as GTP-U on M1.
 
-It is its own MBMS gateway.
+It tunnels straight to an eNodeB, or to a gateway such as srsmbms.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ class BmscConfig:
     domain: str
     plmn: tuple[str, str]
     m1: Address
-    """Where the eNodeB takes M1."""
+    """Where the eNodeB or the gateway takes the tunnel."""
     port: int = diameter.PORT
     service_areas: tuple[int, ...] = (1,)
     tmgi_lifetime_s: int = 3600
@@ -117,7 +117,7 @@ class Bmsc:
         lease = self._tmgis.allocate(peer) if tmgi is None else self._tmgis.held_by(peer, tmgi)
         if lease is None:
             return BearerResult.RESOURCES_EXCEEDED if tmgi is None else BearerResult.UNKNOWN_TMGI
-        flow = self._last_flow = self._last_flow % 0xFFFF + 1
+        flow = self._next_flow()
         socket = self._network.open_any(_MB2U_PORTS, lambda data, source: self._forward(flow, data))
         self._bearers[flow] = _Bearer(lease, areas, qci, socket)
         self._runtime.log.info("bearer %s started with QCI %d", lease.tmgi.hex(), qci)
@@ -128,6 +128,12 @@ class Bmsc:
             mb2.BMSC_ADDRESS(socket.local[0]),
             mb2.BMSC_PORT(socket.local[1]),
         )
+
+    def _next_flow(self) -> int:
+        while True:
+            self._last_flow = self._last_flow % 0xFFFF + 1
+            if self._last_flow not in self._bearers:
+                return self._last_flow
 
     def _stop_bearer(self, peer: Peer, wanted: Avps) -> Avps | BearerResult:
         flow = self._flow_of(peer, wanted)
