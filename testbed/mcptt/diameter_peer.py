@@ -59,7 +59,6 @@ class Peer:
         if answer.result != base.SUCCESS:
             self.close()
             raise PeerError(f"{remote[0]}:{remote[1]} refused {self._identity.host}: result {answer.result}")
-        self._opened(answer)
 
     def new_session(self) -> str:
         return f"{self._identity.host};{self._runtime.token(4)};{self._runtime.token(4)}"
@@ -149,6 +148,9 @@ class Peer:
         if not message.is_request:
             future = self._waiting.get(message.hop_by_hop)
             if future and not future.done():
+                # At once, since a peer that has seen us vanish sends a watchdog request right behind this answer.
+                if message.command == base.CAPABILITIES_EXCHANGE and message.result == base.SUCCESS:
+                    self._opened(message)
                 future.set_result(message)
         elif message.command == base.CAPABILITIES_EXCHANGE:
             self._opened(message)

@@ -62,6 +62,8 @@ class Trial:
         self._tasks: list[asyncio.Task[Any]] = []
         self._loop = asyncio.get_running_loop()
         self._decoded: dict[str, list[Seen]] = {}
+        self._events: dict[str, list[Event]] = {}
+        self._events_read = 0
         self._cursors: dict[str, int] = {}
         self._impairments: list[Impairment] = []
 
@@ -153,8 +155,11 @@ class Trial:
         return found[0]
 
     def indications(self, ue: Ue, *names: str, since: float) -> list[Event]:
-        events = (event for event in self.bench.monitor.events if event.node == ue.name and event.time >= since)
-        return [event for event in events if not names or event.name in names]
+        events = self.bench.monitor.events
+        for event in events[self._events_read :]:
+            self._events.setdefault(event.node, []).append(event)
+        self._events_read = len(events)
+        return [e for e in self._events.get(ue.name, ()) if e.time >= since and (not names or e.name in names)]
 
     async def seen(
         self,

@@ -9,10 +9,11 @@ from testbed.mcptt.bmsc.bmsc import Bmsc, BmscConfig
 from testbed.mcptt.diameter_peer import Identity, Peer
 from testbed.wire import mb2
 from testbed.wire.decode import decode
-from testbed.wire.diameter import avps
+from testbed.wire.diameter import CAPABILITIES_EXCHANGE, DEVICE_WATCHDOG, REQUEST, Diameter, avps
 from testbed.wire.ip import udp_packet
 from testbed.wire.mb2 import BearerResult, StartStop
 from tests.mcptt.support import Lan
+from tests.procedures.faults import wrap
 from tests.procedures.harness import on_bench
 from tests.support import on_virtual_clock
 
@@ -145,3 +146,18 @@ def test_the_server_keeps_its_tmgi_alive_and_recovers_a_bearer_that_the_network_
         assert not t.indications(t.talker, "bearer-lost", since=since)
 
     on_bench(work, bmsc={"tmgi_lifetime_s": 20})
+
+
+def test_a_watchdog_request_right_behind_the_capabilities_answer_is_answered(monkeypatch):
+    def answer_and_watchdog(answer, peer, request, *items, **options):
+        answer(peer, request, *items, **options)
+        if request.command == CAPABILITIES_EXCHANGE:  # as freeDiameter does to a peer that had vanished
+            peer.stream.send(Diameter(DEVICE_WATCHDOG, 0, REQUEST, 1, 1, avps()).to_bytes())
+
+    wrap(Peer, "answer", answer_and_watchdog)(monkeypatch)
+
+    async def work():
+        link = await Mb2().start()
+        assert (await link.allocate(mb2.TMGI_NUMBER(1)))[mb2.TMGI] == FIRST_TMGI
+
+    on_virtual_clock(work())

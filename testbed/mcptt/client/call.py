@@ -92,6 +92,8 @@ class Call:
         target = f"{self.group};callid={self.id}" if self.id else self.group
         session = self._new_session(self, target)
         self.attach(session)
+        if wants_floor:
+            self.floor.requested_implicitly()
         status = await session.originate(target, wants_floor, self._progress)
         if not session.established:
             self.session = None

@@ -34,7 +34,7 @@ class FloorParticipant:
         self._transmit = send
         self._indicate = indicate
         self._sequence: int | None = None
-        self._was_queued = False
+        self._was_queued = self._implicit = False
         self._repeats = Repeater(runtime)  # T100, T101 or T104, according to the state
         self._t103 = Timer(runtime, lambda: indicate("floor-idle", {}))
 
@@ -43,7 +43,8 @@ class FloorParticipant:
         return self._t103.running
 
     def press(self) -> None:
-        if self.state in (State.NO_PERMISSION, State.PENDING_RELEASE):
+        if self.state in (State.NO_PERMISSION, State.PENDING_RELEASE) or self._implicit:
+            self._implicit = False
             self.state, self._was_queued = State.PENDING_REQUEST, False
             self._repeats.start(
                 lambda: self._send(Kind.FLOOR_REQUEST),
@@ -52,7 +53,14 @@ class FloorParticipant:
                 self._unanswered,
             )
 
+    def requested_implicitly(self) -> None:
+        """Call set-up carries the request. If no answer comes with it, `press` asks again."""
+        self.state, self._was_queued, self._implicit = State.PENDING_REQUEST, False, True
+
     def release(self) -> None:
+        if self._implicit:  # there is no session yet to send on
+            self._enter(State.NO_PERMISSION)
+            self._indicate("release-done", {})
         if self.state in (State.PENDING_REQUEST, State.QUEUED, State.HAS_PERMISSION):
             self._release()
 
@@ -103,7 +111,8 @@ class FloorParticipant:
             if self.state is State.QUEUED:
                 self._denied(message)
         elif self.state is not State.QUEUED:
-            self.state, self._was_queued = State.QUEUED, True
+            self._enter(State.QUEUED)
+            self._was_queued = True
             self._indicate("queued", {"position": position})
             self._repeats.start(lambda: self._send(Kind.QUEUE_POSITION_REQUEST), self._timers.t104)
 
@@ -112,7 +121,7 @@ class FloorParticipant:
         self._indicate("revoked", {"cause": message[floor.REJECT_CAUSE]})
 
     def _release(self, message: Control | None = None) -> None:
-        self.state = State.PENDING_RELEASE
+        self._enter(State.PENDING_RELEASE)
         # Floor Idle may go only by broadcast, and a queued request ends with none, so ask for an Ack.
         self._repeats.start(
             lambda: self._send(Kind.FLOOR_RELEASE, wants_ack=True),
@@ -131,7 +140,7 @@ class FloorParticipant:
         self._idle(message)
 
     def _enter(self, state: State) -> None:
-        self.state = state
+        self.state, self._implicit = state, False
         self._repeats.stop()
 
     def _send(self, kind: Kind, *fields: RawField | None, wants_ack: bool = False) -> None:

@@ -45,6 +45,7 @@ class SharedLine:
     async def originate(self, target: str, wants_floor: bool, progress: Callable[[SipMessage], None]) -> int:
         session = self._session
         info = McpttInfo(session_type="prearranged", request_uri=self.group).part()
+        target += ";mc_implicit_request" * wants_floor
         entry = f"{target}?Content-Type={quote(info.type, safe='')}&body={quote(info.content, safe='')}"
         listed = bodies.resource_list([entry])._replace(headers=(("Content-ID", "<call@list>"),))
         headers = [("Refer-To", "<cid:call@list>"), ("Require", "multiple-refer"), *session.privacy]

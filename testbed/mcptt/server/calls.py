@@ -15,6 +15,7 @@ from testbed.mcptt.server.session import Session
 from testbed.mcptt.sip.agent import Incoming, Refusal
 from testbed.wire import mcptt_sip
 from testbed.wire.bodies import McpttInfo, resources_of
+from testbed.wire.control import Control, Kind
 from testbed.wire.sip import SipMessage, parse_uri, split_address
 
 
@@ -116,6 +117,8 @@ class Calls:
             return
         line.connect()
         call.join(line, hidden=_is_hidden(request))
+        if "mc_implicit_request" in target.parameters:
+            session.media.on_control(Control.of(Kind.FLOOR_REQUEST, call.invitation.ssrc))
         call.review()
 
     def review(self) -> None:
