@@ -193,7 +193,7 @@ class Open5gs(Epc):
             self.bench.redact.add(uri.rpartition("@")[0].partition("://")[2].partition(":")[2])
         else:
             mongod = await launch_mongod(self, host, folder)
-        site = self.bench.site_on(host, self.node, self.node.address or "")
+        site = self.bench.site_on(host, self.node, self.node.address or "", privileged=True)
         seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
         spec = PartSpec(self.node.name, f"{__package__}.part:Core", self._part_config(), seed, (S1U_TAP,))
         self._placement = await site.place(spec)
