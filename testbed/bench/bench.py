@@ -169,13 +169,21 @@ class Bench:
         return self.site_on(await self.host(node), node, node.address)
 
     def site_on(
-        self, host: "Host", node: Node, address: str, interface: str | None = None, bearers: Mapping[int, str] = {}
+        self,
+        host: "Host",
+        node: Node,
+        address: str,
+        interface: str | None = None,
+        bearers: Mapping[int, str] = {},
+        privileged: bool = False,
     ) -> Site:
         """A site in the node's agent on that host, which starts with the first part and outlives it.
 
         With an `interface`, sockets use no other. `bearers` names the bearer of an arriving packet by its TOS byte.
+        A `privileged` agent, for raw sockets, runs under sudo where the topology allows it.
         """
-        return self.agents.site(host, node, address, interface, bearers)
+        stack = {"address": address, "interface": interface, "bearers": dict(bearers)}
+        return self.agents.site(host, node, stack, privileged)
 
     @property
     def agents(self) -> "Agents":
@@ -201,9 +209,9 @@ class Bench:
             raise self._failure
         self.starts += 1
         kept = self._lasting()
-        await self._stop([name for name in self._running if name not in kept])
         self._failure, self._reported = None, False
-        self._dead.clear()
+        await self._stop([name for name in self._running if name not in kept])
+        self._forget_deaths(but=kept)
         starting = [driver for name, driver in self.drivers.items() if name not in kept]
         for _, drivers in groupby(starting, lambda driver: driver.role):
             await self.guard(_all([self._start(driver) for driver in drivers]))
@@ -253,8 +261,18 @@ class Bench:
                 self._reported = True
                 raise self._failure from None
             raise
+        except BenchError as error:
+            self._cut_short = True
+            self._reported |= error is self._failure
+            raise
         finally:
             self._guarded.discard(task)
+
+    def _forget_deaths(self, but: set[str]) -> None:
+        """A node may die of another's stopping, which is no matter if it was to be stopped as well."""
+        self._dead &= but
+        if isinstance(self._failure, NodeDied) and self._failure.node not in but:
+            self._failure = None
 
     def _arrange(self, wanted: list[Driver]) -> None:
         by_role: dict[str, list[Driver]] = {}

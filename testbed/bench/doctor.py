@@ -5,13 +5,15 @@ from collections.abc import AsyncIterator, Awaitable
 
 from testbed import __version__
 from testbed.bench.bench import Bench
-from testbed.bench.checks import Finding
+from testbed.bench.checks import Finding, port_free
+from testbed.bench.driver import Driver
 from testbed.bench.hosts.host import Host
 from testbed.bench.hosts.journal import dead_runs
 from testbed.bench.topology import LOCAL, Node, NodeSpec
 from testbed.record.errors import BenchError
 
 _TOOLS = {"setsid": "util-linux", "flock": "util-linux", "nsenter": "util-linux", "ss": "iproute2"}
+_DIAMETER = ("mb2", "rx")
 _GOVERNORS = "cat /sys/devices/system/cpu/cpu*/cpufreq/scaling_governor 2>/dev/null | sort -u"
 
 
@@ -32,7 +34,7 @@ async def examine(bench: Bench, lock: str) -> AsyncIterator[tuple[str, Finding]]
             if topology.machine_of(driver.node.host) in unusable:
                 yield name, Finding("warning", "it was not checked", f"first mend host {driver.node.host}")
                 continue
-            for finding in await _or_problem(driver.doctor()):
+            for finding in await _or_problem(_node(bench, driver)):
                 if finding not in said:  # the UEs of a pool all need the same
                     said.add(finding)
                     yield name, finding
@@ -46,6 +48,22 @@ async def _or_problem(check: Awaitable[list[Finding]]) -> list[Finding]:
     except BenchError as error:
         what, _, remedy = str(error).partition("; ")
         return [Finding("problem", what, remedy)]
+
+
+async def _node(bench: Bench, driver: Driver) -> list[Finding]:
+    node, findings = driver.node, await driver.doctor()
+    # A part on a host that the lab has set up, and not a driver: it binds what it finds there.
+    if driver.is_software and node.host != LOCAL and node.address and not node.via:
+        host = await bench.host(node)
+        route = await host.run(["ip", "route", "get", node.address], check=False)
+        if not route.out.startswith("local "):
+            remedy = f"run `ip address add {node.address}/PREFIX dev INTERFACE` there, or change the node's address"
+            findings.append(
+                Finding("problem", f"no interface of host {host.name} has the address {node.address}", remedy)
+            )
+        for interface, (address, port) in driver.endpoints().items():
+            findings.append(await port_free(host, "tcp" if interface in _DIAMETER else "udp", address, port))
+    return findings
 
 
 async def _machine(bench: Bench, name: str, lock: str) -> list[Finding]:

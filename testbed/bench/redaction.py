@@ -10,17 +10,19 @@ class Redactor:
     def __init__(self) -> None:
         # A large bench has thousands of keys, so those are looked up and not searched for.
         self._keys: set[str] = set()
-        self._others: list[str] = []
+        self._others: set[str] = set()
+        self._pattern: re.Pattern[str] | None = None
 
     def add(self, secret: str) -> str:
         if _KEY.fullmatch(secret):
             self._keys.add(secret.lower())
         elif secret and secret not in self._others:
-            self._others = sorted([*self._others, secret], key=len, reverse=True)
+            self._others.add(secret)
+            self._pattern = None
         return secret
 
     def __call__(self, text: str) -> str:
         text = _KEY.sub(lambda match: _HIDDEN if match[0].lower() in self._keys else match[0], text)
-        for secret in self._others:
-            text = text.replace(secret, _HIDDEN)
-        return text
+        if self._others and not self._pattern:
+            self._pattern = re.compile("|".join(map(re.escape, sorted(self._others, key=len, reverse=True))))
+        return self._pattern.sub(_HIDDEN, text) if self._pattern else text

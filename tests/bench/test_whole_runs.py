@@ -191,6 +191,7 @@ def test_doctor_gives_a_remedy_for_each_host(sshd, tmp_path):
     (tmp_path / "home/.ssh/config").write_text(f"{aliases}Host *\n  HostName 127.0.0.1\n  Port {sshd.port}\n")
     drivers = {"good": "sip-core", "bare": "mcptt-server", "unknown": "sip-core"}
     nodes = {f"at-{host}": {"driver": driver, "host": host, "address": "127.0.0.1"} for host, driver in drivers.items()}
+    nodes["astray"] = {"driver": "sip-core", "host": "good", "address": "192.0.2.77"}
     ues = [{"driver": "mcptt-client", "count": 4, "subnet": "127.1.0.0/24", "host": "good"}]
     settings = {"clock": "wall", "clock_uncertainty_ms": 1000}
     topology = written(tmp_path, {"format": 1, "settings": settings, "hosts": hosts, "nodes": nodes, "ues": ues})
@@ -198,6 +199,6 @@ def test_doctor_gives_a_remedy_for_each_host(sshd, tmp_path):
     assert doctor.finish() == 3, doctor.said
     findings = json.loads(doctor.said)["findings"]
     remedies = {found["subject"]: found["remedy"] for found in findings if found["level"] == "problem"}
-    assert remedies.keys() == {"bare", "unknown"}
+    assert remedies.keys() == {"bare", "unknown", "astray"}
     assert "pip install" in remedies["bare"] and "ssh unknown" in remedies["unknown"]
     assert any(found["subject"] == "good" and "s from ours" in found["what"] for found in findings)

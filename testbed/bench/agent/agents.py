@@ -3,10 +3,9 @@
 import asyncio
 import logging
 from collections import defaultdict
-from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from testbed.bench.agent.connection import Connection
 from testbed.bench.agent.offset import HostClock
@@ -35,19 +34,16 @@ class Agents:
         """By machine."""
         self._bench = bench
         self._loop = asyncio.get_running_loop()
-        self._connections: dict[tuple[str, Host], Connection] = {}
-        self._opening: defaultdict[tuple[str, Host], asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._connections: dict[tuple[str, Host, bool], Connection] = {}
+        self._opening: defaultdict[tuple[str, Host, bool], asyncio.Lock] = defaultdict(asyncio.Lock)
         self._pings: set[asyncio.Task[None]] = set()
         self._watching = self._loop.create_task(self._watch())
 
-    def site(
-        self, host: Host, node: Node, address: str, interface: str | None, bearers: Mapping[int, str]
-    ) -> RemoteSite:
-        stack = {"address": address, "interface": interface, "bearers": dict(bearers)}
-        return RemoteSite(host, stack, partial(self.connect, host, node))
+    def site(self, host: Host, node: Node, stack: dict[str, Any], privileged: bool) -> RemoteSite:
+        return RemoteSite(host, stack, partial(self.connect, host, node, privileged))
 
-    async def connect(self, host: Host, node: Node) -> Connection:
-        key = node.name, host
+    async def connect(self, host: Host, node: Node, privileged: bool = False) -> Connection:
+        key = node.name, host, host.needs_sudo(privileged)
         async with self._opening[key]:
             if (old := self._connections.get(key)) and old.sound:
                 return old
@@ -55,7 +51,7 @@ class Agents:
                 await old.close()
             clock = self.clocks.setdefault(host.machine.name, HostClock(shared=host.is_local))
             connection = Connection(self._bench, host, node, clock)
-            await connection.open()
+            await connection.open(privileged)
             self._connections[key] = connection
             if not clock.shared and not clock.settled:
                 await self._measure(connection)

@@ -2,7 +2,6 @@
 
 import asyncio
 import itertools
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from testbed.bench.agent.messages import FORMAT, Lines, decode, encode
@@ -46,14 +45,16 @@ class Connection:
     def sound(self) -> bool:
         return self._greeted and self._error is None and self.process.running
 
-    async def open(self) -> None:
+    async def open(self, privileged: bool) -> None:
         machine, bench = self.host.machine, self._bench
         hello = self._answers[_HELLO] = self._loop.create_future()
         watch = Watch(self.node.name, bench.node_file(self.node, NODE_LOG), on_death=self._died, on_output=self._read)
         # Threads of numpy's own would only compete with the other nodes.
         env = {"TESTBED_SILENCE": str(machine.link.silence), "OPENBLAS_NUM_THREADS": "1"}
         command = [*python(machine), "-m", "testbed", "agent"]
-        self.process = await self.host.start(command, watch, name="its agent", env=env, watchdog=False)
+        self.process = await self.host.start(
+            command, watch, name="its agent", env=env, privileged=privileged, watchdog=False
+        )
         try:
             try:
                 async with wall_timeout(_START_SECONDS):
@@ -95,14 +96,10 @@ class Connection:
         self.clock.add(Sample.of(sent, arrived, left, self._loop.time()))
 
     async def close(self) -> None:
-        if self.sound:
-            self._error = BenchError(f"the agent of node {self.node.name} has been stopped")
-            self.process.end_input()
-            with suppress(TimeoutError):
-                async with wall_timeout(2):
-                    await self.process.wait()
-        await self.process.stop(grace=0)
-        self._fail_answers(self._error or BenchError(f"the agent of node {self.node.name} has been stopped"))
+        grace = 2 if self.sound else 0
+        self._error = self._error or BenchError(f"the agent of node {self.node.name} has been stopped")
+        await self.process.stop(grace)
+        self._fail_answers(self._error)
 
     def _read(self, data: bytes) -> None:
         self.unanswered = 0
@@ -121,7 +118,7 @@ class Connection:
             for report in map(self.clock.localise, message["reports"]):
                 monitor.observe(report) if isinstance(report, Observation) else monitor.indicate(report)
         elif "crashed" in message:
-            self.process.fail(self._bench.redact(message["crashed"]))
+            self.process.fail(message["crashed"])
         elif (answer := self._answers.get(message.get("id", _HELLO))) and not answer.done():
             if "error" in message:
                 kind = MissingAbility if message["missing"] else BenchError

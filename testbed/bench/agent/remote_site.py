@@ -1,12 +1,14 @@
 """A site in an agent, and the stand-ins through which its parts are used."""
 
+import re
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import cache
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 from testbed.bench.abilities import Tapping
 from testbed.bench.agent.connection import Connection
+from testbed.bench.checks import port_free, require
 from testbed.bench.hosts.host import Host
 from testbed.bench.hosts.wall import wall_timeout
 from testbed.bench.site import PartSpec
@@ -16,6 +18,7 @@ TIME_ARGUMENTS = frozenset({"at", "start", "end", "since", "until"})
 """A part's parameters of these names are times on the bench's clock, and reach it on its host's."""
 TIME_RESULTS = frozenset({"speak"})
 _STOP_SECONDS = 10
+_PORT_TAKEN = re.compile(r"(UDP|TCP) port (\d+) of (\S+): Address already in use")
 
 Methods = tuple[tuple[str, tuple[str, ...]], ...]
 """Names, each with its parameters."""
@@ -91,9 +94,13 @@ class RemoteSite:
         connection.parts.add(number)
         try:
             methods = await connection.ask("place", part=number, spec=spec, stack=self._stack)
-        except BaseException:
+        except BaseException as error:
             # It may have started just as we gave up.
             connection.parts.discard(number)
             connection.tell("stop", part=number)
+            if taken := _PORT_TAKEN.search(str(error)):
+                protocol: Literal["udp", "tcp"] = "udp" if taken[1] == "UDP" else "tcp"
+                holder = await port_free(self.host, protocol, taken[3], int(taken[2]))
+                require([holder._replace(what=f"node {connection.node.name}: {holder.what}")])
             raise
         return RemotePlacement(connection, number, spec, tuple((name, tuple(p)) for name, p in methods.items()))

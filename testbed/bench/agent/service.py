@@ -93,7 +93,7 @@ class Agent:
     async def run(self) -> None:
         loop = self._loop = asyncio.get_running_loop()
         loop.set_exception_handler(self._crashed)
-        loop.add_signal_handler(signal.SIGTERM, self._over.set)
+        loop.add_signal_handler(signal.SIGTERM, self._terminated)
         self._lateness = Lateness(self._node) if self._on_wall_clock else None
         threading.Thread(target=self._listen, daemon=True).start()
         await self._over.wait()
@@ -104,6 +104,10 @@ class Agent:
                     await placement.part.release()
                 await placement.stop()
         self._send()
+
+    def _terminated(self) -> None:
+        self._send(encode({"crashed": "its agent was sent SIGTERM"}))
+        self._over.set()
 
     def _listen(self) -> None:
         """In a thread, which sees the orchestrator go even when a part has blocked the loop."""

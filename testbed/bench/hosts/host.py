@@ -50,7 +50,11 @@ class Host:
         spec = self.machine.spec
         destination, _, port = (spec.ssh or "").partition(":")
         ssh = ["ssh", "-t", *(["-p", port] if port else []), destination] if spec.ssh else []
-        return shlex.join([*ssh, *(["sudo"] if spec.sudo and self._enter else []), *self._enter])
+        return shlex.join([*ssh, *(["sudo"] if self.needs_sudo(False) else []), *self._enter])
+
+    def needs_sudo(self, privileged: bool) -> bool:
+        # Entering a namespace that root made takes root.
+        return self.machine.spec.sudo and (privileged or bool(self._enter))
 
     async def start(
         self,
@@ -71,11 +75,9 @@ class Host:
         machine = self.machine
         process = Process(name or posixpath.basename(command[0]), self, watch or Watch())
         variables = [f"{key}={value}" for key, value in {**machine.environment, **(env or {})}.items()]
-        # Entering a namespace that root made takes root.
-        sudo = machine.spec.sudo and (privileged or bool(self._enter))
         self._processes = [*(other for other in self._processes if other.running), process]
         line = [*self._enter, *command]
-        await process.spawn([*(["-C", cwd] if cwd else []), *variables], line, sudo, watchdog)
+        await process.spawn([*(["-C", cwd] if cwd else []), *variables], line, self.needs_sudo(privileged), watchdog)
         return process
 
     async def run(

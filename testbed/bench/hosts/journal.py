@@ -23,7 +23,12 @@ MARKER = "TESTBED_RUN"
 
 
 def journal_folder() -> Path:
-    return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "mcptt-testbed"
+    folder = Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state"), "mcptt-testbed")
+    nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
+    # A nightly job's account often has no home.
+    return (
+        folder if folder.is_absolute() and os.access(nearest, os.W_OK) else Path(f"/tmp/mcptt-testbed-{os.geteuid()}")
+    )
 
 
 def mark(run_id: str, host: str, of_lock: bool = False) -> str:
@@ -73,7 +78,7 @@ class Journal:
                 self._path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
                 # It gets its name only once it is locked, or it could be taken for a dead run's.
                 unnamed = self._path.with_suffix(".new")
-                self._file = unnamed.open("a", encoding="utf-8")
+                self._file = open(os.open(unnamed, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8")  # noqa: SIM115
                 fcntl.flock(self._file, fcntl.LOCK_EX)
                 self._file.write(json.dumps({"format": FORMAT, "process": os.getpid()}) + "\n")
                 unnamed.rename(self._path)
@@ -116,7 +121,8 @@ def dead_runs() -> Iterator[DeadRun]:
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 continue
-            if path.exists() and (run := _read(path, file)):
+            # It holds commands to run, so only our own will do.
+            if path.exists() and os.fstat(file.fileno()).st_uid == os.geteuid() and (run := _read(path, file)):
                 yield run
 
 

@@ -5,12 +5,14 @@ import logging
 
 from testbed.bench.hosts.clean import clean
 from testbed.bench.hosts.host import Host
+from testbed.bench.hosts.journal import dead_runs
 from testbed.bench.hosts.machine import Machine, Run
 from testbed.bench.hosts.namespace import Namespace
 from testbed.bench.topology import LOCAL, Topology
 
 log = logging.getLogger(__name__)
 
+_LETTING_GO_SECONDS = 5
 LAN_INTERFACE = "eth0"
 """Of a topology's namespace hosts. All those of one machine are on one bridge."""
 
@@ -43,14 +45,17 @@ class Lab:
 
     async def _claim(self, lock: str) -> None:
         specs = self._topology.machines()
+        # A run that has only just been killed is still letting go.
+        patience = _LETTING_GO_SECONDS if list(dead_runs()) else 0
+        # Always in the same order, so that two waiting runs cannot each hold what the other needs.
+        for name in sorted(specs, key=lambda name: specs[name].ssh or ""):
+            await (await self._machine(name)).locks.take(lock, patience)
+        # Only now: what a dead run left to undo must not be done to equipment that a live one is using.
         cleaned = await clean({None, *(spec.ssh for spec in specs.values())})
         for line in cleaned.done:
             log.info("cleaning up after an earlier run: %s", line)
         for line in cleaned.problems:
             log.warning("cannot clean up after an earlier run: %s", line)
-        # Always in the same order, so that two waiting runs cannot each hold what the other needs.
-        for name in sorted(specs, key=lambda name: specs[name].ssh or ""):
-            await (await self._machine(name)).locks.take(lock)
 
     async def _machine(self, name: str) -> Machine:
         if name not in self._machines:

@@ -61,9 +61,9 @@ class Locks:
     def processes(self) -> list[Process]:
         return [lock.process for lock in self._held.values()]
 
-    async def take(self, name: str) -> Lock:
+    async def take(self, name: str, patience: float = 0) -> Lock:
         """A lock that this run already holds is simply returned."""
-        deadline, told = time.monotonic() + self._machine.run.wait, None
+        deadline, told = time.monotonic() + max(patience, self._machine.run.wait), None
         async with self._taking:
             while name not in self._held:
                 if (holder := await self._try(name)) is None:

@@ -53,6 +53,7 @@ class Watch:
     failures: Mapping[str, Explanation] = field(default_factory=dict)
     """Patterns of lines that mean it has failed, whether or not it then ends."""
     on_line: Callable[[str], object] | None = None
+    """Lines are as printed. Secrets are replaced only in the log and in messages."""
     on_death: Callable[[BenchError], object] | None = None
     """Called once if it fails, or ends without `stop`, while nobody is in `wait_for` or `wait` to be told."""
     on_output: Callable[[bytes], object] | None = None
@@ -82,7 +83,7 @@ class Process:
         self._log = None
         if watch.log:
             watch.log.parent.mkdir(parents=True, exist_ok=True)
-            self._log = watch.log.open("a", encoding="utf-8")
+            self._log = watch.log.open("ab", buffering=0)
 
     async def spawn(self, env: Sequence[str], command: Sequence[str], sudo: bool, watchdog: bool) -> None:
         link, self._watchdog = self.host.machine.link, watchdog
@@ -105,7 +106,7 @@ class Process:
         return not self._over.is_set()
 
     def tail(self, count: int = 15) -> str:
-        return "\n".join(list(self._lines)[-count:])
+        return self._redact("\n".join(list(self._lines)[-count:]))
 
     def write(self, data: bytes) -> None:
         """To its standard input."""
@@ -122,9 +123,11 @@ class Process:
             self._child.end_input()
 
     def signal(self, number: Signals) -> None:
-        """To it and its children."""
+        """To it and its children. A program that does without the watchdog takes the end of its input instead."""
         if self._watchdog:
             self._send(b"-%s\n" % number.name.removeprefix("SIG").encode())
+        else:
+            self.end_input()
 
     async def wait_for(self, pattern: str, timeout: float, what: str = "ready", since: int = 0) -> re.Match[str]:
         """The first line that matches, from the start or from an earlier `line_count`. The time-out is wall time.
@@ -180,7 +183,7 @@ class Process:
 
     def fail(self, why: str) -> None:
         """For whoever finds out in another way that it has failed."""
-        text = self._with_tail(why)
+        text = self._with_tail(self._redact(why))
         self._failed(NodeDied(self._watch.node, text) if self._watch.node else BenchError(text))
 
     def output(self, data: bytes) -> None:
@@ -243,16 +246,15 @@ class Process:
             whole, rest = [*whole, rest], b""
         self._partial[stream] = rest
         for raw in whole:
-            self._line(self._redact(_COLOUR.sub("", raw.decode(errors="replace")).rstrip("\r")))
-        if self._log:
-            self._log.flush()
+            self._line(_COLOUR.sub("", raw.decode(errors="replace")).rstrip("\r"))
         self._changed.set()
 
     def _line(self, line: str) -> None:
         self._lines.append(line)
         self.line_count += 1
         if self._log:
-            self._log.write(line + "\n")
+            with suppress(OSError):  # a full disk is reported where the trials are stored
+                self._log.write(f"{self._redact(line)}\n".encode())
         if self._watch.on_line:
             self._watch.on_line(line)
         for pattern, why in self._failures:

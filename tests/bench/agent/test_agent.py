@@ -12,7 +12,7 @@ from testbed.bench.agent.messages import decode, encode
 from testbed.bench.bench import has_ability
 from testbed.bench.site import PartSpec
 from testbed.record.errors import BenchError, NodeDied
-from tests.bench.lab import bench_with, eventually, free_port, on_wall_clock, processes_of_runs
+from tests.bench.lab import bench_with, eventually, free_port, need, on_wall_clock, processes_of_runs
 from tests.support import REPOSITORY
 
 pytestmark = pytest.mark.realtime
@@ -34,6 +34,8 @@ async def site_of(bench):
 
 
 def test_a_part_in_an_agent(home, tmp_path):
+    need("ss")
+
     async def work():
         async with bench_with({"lab": {}}, NODES, folder=tmp_path) as bench:
             site, spec = await site_of(bench), puppet()
@@ -50,7 +52,7 @@ def test_a_part_in_an_agent(home, tmp_path):
 
             with pytest.raises(BenchError, match="node puppet: the database is locked"):
                 await part.refuse()
-            with pytest.raises(BenchError, match=r"UDP port \d+ of 127.0.0.1: Address already in use"):
+            with pytest.raises(BenchError, match=rf"UDP port \d+ of .* is held by .*process {await part.identity()}"):
                 await site.place(spec)
             with pytest.raises(BenchError, match=r"no interface of its host has the address 192\.0\.2\.77"):
                 await bench.site_on(site.host, bench.topology.core_nodes()[0], "192.0.2.77").place(spec)
