@@ -149,7 +149,7 @@ def test_a_killed_orchestrator_leaves_nothing(netns, run, tmp_path, tag, journal
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_releases_ptt_stops_every_node_and_writes_the_report(netns, run, tmp_path, tag, journals, number):
+def test_a_signal_stops_every_node_and_writes_the_report(netns, run, tmp_path, tag, journals, number):
     out = tmp_path / "out"
     orchestrator = run(netns, out, 100, *UNICAST)
     orchestrator.wait_until(lambda: finished(out))

@@ -5,6 +5,7 @@ import os
 import signal
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Protocol
 
 from testbed.record.errors import BenchError
@@ -65,6 +66,10 @@ class LocalLink:
             )
         except OSError as error:
             raise BenchError(f"cannot start {line[0]}: {error.strerror}") from None
+        # Linux schedules sessions against each other first, so `nice` on the orchestrator would not reach a new one.
+        if (niceness := os.nice(0)) < 0:
+            with suppress(OSError):
+                Path(f"/proc/{child.pid}/autogroup").write_text(str(niceness))
         return child
 
     async def close(self) -> None:

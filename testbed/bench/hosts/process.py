@@ -212,7 +212,7 @@ class Process:
                 self._split(stream, b"\n")
         self.status = status
         if status is None:  # never the fault of a node under test
-            self._failed(BenchError(f"the link to host {self.host.machine.name} was lost, and with it {self.name}"))
+            self._failed(BenchError(f"the link to host {self.host.machine.name} was lost"))
         else:
             self.fail(f"{self._title} {describe_status(status)}")
         if self._log:
