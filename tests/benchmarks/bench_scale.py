@@ -1,0 +1,31 @@
+"""The campaign `scale`. From 200 to 2,000 listeners, time and memory should grow at most 12 times, and stay under 2 GB."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.benchmarks.support import timed
+from tests.support import trials_of
+
+MB2_SPEECH = 'frame.interface_name == "mb2" && udp.payload[22:2] == 9c:42'  # to the first subchannel's media port
+
+
+def measure(listeners):
+    with tempfile.TemporaryDirectory() as name:
+        cost = timed("run", "scale", "--set", f"listeners={listeners}", "--out", name)
+        trials = trials_of(Path(name))
+        (capture,) = Path(name).glob("*.pcapng")
+        sent = subprocess.run(["tshark", "-r", capture, "-Y", MB2_SPEECH], capture_output=True).stdout.count(b"\n")
+    lost = max(trial["readings"]["worst_frames_lost"] for trial in trials)
+    print(
+        f"{listeners} listeners: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB; the worst listener lost {lost} frames"
+    )
+    print(f"  the server sent {sent} speech packets for {100 * len(trials)} frames")
+    return cost
+
+
+if __name__ == "__main__":
+    small, large = measure(200), measure(2000)
+    print(
+        f"time grew {large.seconds / small.seconds:.1f} times, and memory {large.megabytes / small.megabytes:.1f} times"
+    )
