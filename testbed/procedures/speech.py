@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from testbed.procedures.common import together
 from testbed.procedures.equipment import Ue
 from testbed.procedures.trial import Failure, Trial
-from testbed.record.audio import Recording
+from testbed.record.audio import FRAME_SECONDS, Recording
 
 if TYPE_CHECKING:
     from testbed.measure.hearing import Hearing
@@ -61,6 +61,8 @@ def judge(t: Trial, clip: "Clip", spoken_at: float, recordings: dict[Ue, Recordi
 
 async def say_and_release(t: Trial, talker: Ue, listeners: list[Ue], clip: "Clip") -> dict[Ue, "Hearing"]:
     """The talker has the floor and the listeners are recording. Returns what each of them heard."""
+    # The permit comes in step with the radio's cycles. A person's first word does not.
+    await asyncio.sleep(t.rng.uniform(0, FRAME_SECONDS))
     spoken_at = await talker.microphone.speak(clip.pcm)
     releasing = asyncio.ensure_future(give_floor_back(t, talker))
     try:
