@@ -15,6 +15,7 @@ class Sign(NamedTuple):
 
 _NO_SCTP = "this kernel has no SCTP, which S1 needs: load it with `modprobe sctp`"
 _TUN = "it needs /dev/net/tun and CAP_NET_ADMIN, and a device name that is not in use"
+_WRONG_KEY = "the core rejected the key of IMSI {imsi}: K or OP/OPc differs from the core's, or OP was given as OPc"
 
 # The most telling come first.
 _SIGNS = (
@@ -50,7 +51,7 @@ _SIGNS = (
     Sign(r"Failed to initiate S1 connection", "it cannot reach the core's MME", fatal=False),
     Sign(r"Invalid length for (\w+)", "its {0} has the wrong length"),
     Sign(r"Failed to setup/configure GW interface", f"it attached, but cannot make its network interface: {_TUN}"),
-    Sign(r"Network authentication failure", "its K or OP/OPc is not the core's; OP given as OPc does this too"),
+    Sign(r"Network authentication failure", _WRONG_KEY),
     Sign(r"Could not find Home PLMN Id=(\d+), .*Id=(\d+)", "its IMSI is of PLMN {0}, and the cell's is {1}", False),
 )
 _COMPILED = [(re.compile(sign.pattern), sign) for sign in _SIGNS]
@@ -64,12 +65,12 @@ _ATTACH_STAGES = (
 )
 
 
-def diagnose(lines: Sequence[str]) -> str | None:
+def diagnose(lines: Sequence[str], imsi: str | None = None) -> str | None:
     """The best explanation that these lines give."""
     for pattern, sign in _COMPILED:
         for line in lines:
             if match := pattern.search(line):
-                return sign.meaning.format(*match.groups())
+                return sign.meaning.format(*match.groups(), imsi=imsi)
     return None
 
 
@@ -102,7 +103,7 @@ class CoreWatch:
         elif "User not found at HSS" in line:
             self.problems[imsi] = f"the core has no subscriber with IMSI {imsi}"
         elif "MAC code failure" in line:
-            self.problems[imsi] = f"the core rejected the key of IMSI {imsi}: its K or OP/OPc differs from the USIM's"
+            self.problems[imsi] = _WRONG_KEY.format(imsi=imsi)
         elif "SPGW Allocated IP" in line:
             self.problems[imsi] = f"the core accepted IMSI {imsi}, but the eNodeB set up no bearer for its QCI"
         elif "Unpacked Attached Complete" in line:

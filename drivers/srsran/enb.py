@@ -183,7 +183,7 @@ class Srsenb(Transceiver):
             self.process.write(b"t\n")  # it reports lost samples only while it traces
         if gateway := gateway_of(self.bench):
             m1 = {"group": M1_GROUP, "interface": gateway.m1_interface(self)}
-            self.mbms_probe = await self.place(await self.bench.site(self.node), "M1Arrivals", m1)
+            self.mbms_probe = await self.place("M1Arrivals", self.address, m1)
         self.offers.append(self)
 
     async def stop(self) -> None:

@@ -68,8 +68,7 @@ class Srsmbms(Program):
     async def start(self) -> None:
         await self.start_program(await self.bench.host(self.node))
         await self.await_line("MBMS GW Initiated", "ready")
-        site = await self.bench.site(self.node)
-        self._entrance = await self.place(site, "SgiMb", {"port": self.options.port, "device": _DEVICE})
+        self._entrance = await self.place("SgiMb", self.address, {"port": self.options.port, "device": _DEVICE})
         self.offers = [self]
 
     def m1_interface(self, end: Program) -> str:

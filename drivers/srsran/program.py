@@ -12,7 +12,7 @@ from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model, Seconds
 from testbed.bench.settings import Settings
-from testbed.bench.site import PartSpec, Placement, Site
+from testbed.bench.site import PartSpec, Placement
 from testbed.record.errors import BenchError
 
 from .diagnosis import FATAL, diagnose
@@ -134,7 +134,7 @@ class Program(Driver, ABC):
             host,
             [*await self.wrappers(host), path, self.main_file],
             name=self.binary,
-            failures={FATAL: lambda match: f"{self.binary} failed: {diagnose(self._console)}"},
+            failures={FATAL: lambda match: f"{self.binary} failed: {diagnose(self._console, self.node.imsi)}"},
             on_line=self._line,
             cwd=self._directory,
             env={"HOME": home.out or self._directory},
@@ -159,13 +159,17 @@ class Program(Driver, ABC):
             raise self.not_ready(what, why_not()) from None
 
     def not_ready(self, what: str, why: str | None = None) -> BenchError:
-        causes = "; ".join(filter(None, [why, diagnose(self._console)])) or f"its log ends:\n{self.process.tail()}"
+        causes = (
+            "; ".join(filter(None, [why, diagnose(self._console, self.node.imsi)]))
+            or f"its log ends:\n{self.process.tail()}"
+        )
         return BenchError(
             f"node {self.node.name}: {self.binary} was not {what} after {self.options.ready_s:g} s: {causes}"
         )
 
-    async def place(self, site: Site, probe: str, config: dict[str, Any]) -> Any:
-        """Run one of our probes beside the program, until it stops."""
+    async def place(self, probe: str, address: str, config: dict[str, Any]) -> Any:
+        """Run one of our probes beside the program, until it stops. They use raw sockets."""
+        site = self.bench.site_on(self._host, self.node, address, privileged=True)
         seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
         self._placement = await site.place(PartSpec(self.node.name, f"{__package__}.probes:{probe}", config, seed))
         return self._placement.part

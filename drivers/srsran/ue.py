@@ -59,6 +59,7 @@ class Srsue(Transceiver):
     _watch: UeWatch
     _namespace: "Namespace"
     _attached_at = ""
+    _lost_links = 0
 
     @property
     def dl_earfcn(self) -> int:
@@ -108,8 +109,9 @@ class Srsue(Transceiver):
         return options
 
     def configuration(self) -> object:
-        # A UE may not have survived the last attenuation, so each one gets a fresh attach.
-        return super().configuration(), self.bench.settings.radio.attenuation_db * (self.sdr is None)
+        # srsue does not always recover from a lost link, so the next series starts it afresh.
+        attenuation_db = None if self.sdr else self.bench.settings.radio.attenuation_db
+        return super().configuration(), attenuation_db, self._lost_links
 
     def captures(self) -> list[str]:
         return [f"{name}.pcap" for name in self.options.captures]
@@ -126,7 +128,7 @@ class Srsue(Transceiver):
         )
         self._attached_at = attached[1]
         await self._route_through_radio(self._namespace)
-        self._interface = await self.place(await self.site(self.node), "UeInterface", {"device": _DEVICE})
+        self._interface = await self.place("UeInterface", self._attached_at, {"device": _DEVICE})
         await self._round_trip()
         await self._receive_broadcast()
         if not self.sdr:
@@ -140,6 +142,7 @@ class Srsue(Transceiver):
     def on_line(self, line: str) -> None:
         super().on_line(line)
         self._watch.read(line)
+        self._lost_links += "Detected Radio-Link Failure" in line
 
     async def site(self, node: Node) -> Site:
         return self.bench.site_on(self._namespace, node, self._attached_at, _DEVICE)

@@ -130,6 +130,8 @@ class ZmqBroker(Driver):
         if broadcast and not unicast:
             raise MissingAbility("a real UE cannot receive broadcast from a cell whose coverage it has left")
         modem = self.bench.drivers[ue].node.via or ue
+        if modem not in self._gains:
+            raise MissingAbility(f"{ue} is not behind the broker, so its coverage cannot be changed")
         await self._part.set_path(modem, self._gains[modem] * unicast, broadcast)
 
     async def begin_trial(self, seed: int, at: float) -> None:

@@ -8,6 +8,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from testbed.bench import checks
 from testbed.record.errors import BenchError, NodeDied
 from tests.drivers.srsran.benches import GOOD, OPC, K, configured, on_radio_clock, settings
 
@@ -50,7 +51,7 @@ FAULTS = {
     "srsue_short_key": "its K has the wrong length",
     "srsue_unknown_cli_option": "no option .*no.such",
     "srsue_unknown_file_option": "no option no.such",
-    "srsue_wrong_key": "K or OP/OPc is not the core's",
+    "srsue_wrong_key": "the core rejected the key of IMSI 001010000000001",
 }
 # These say nothing, so only the time-out ends the wait. Each is the core's capture, the other's, and the diagnosis.
 SILENT_FAULTS = [
@@ -62,6 +63,17 @@ SILENT_FAULTS = [
     ("srsepc_qci_not_in_rb", "srsue_qci_not_in_rb", "accepted IMSI 001010000000001, but the eNodeB set up no bearer"),
     ("srsepc_wrong_key", "srsue_unknown_imsi", "the core rejected the key of IMSI 001010000000001"),
 ]
+
+
+@pytest.fixture
+def ready_hosts(monkeypatch):
+    """For tests that start programs dozens of times: each check of a host runs a process."""
+
+    async def ready(*_):
+        return checks.Finding("ok", "not looked at")
+
+    for check in "program", "tun", "port_free":
+        monkeypatch.setattr(checks, check, ready)
 
 
 def radio_only(bench, **changes):
@@ -95,7 +107,7 @@ async def failure_of(bench, driver):
 
 
 @pytest.mark.parametrize("program", NODES)
-def test_each_captured_fault_is_explained(stand_ins, program):
+def test_each_captured_fault_is_explained(stand_ins, program, ready_hosts):
     async def run():
         async with bench_of(stand_ins) as bench:
             for name in {"srsenb": ("epc", "air"), "srsue": ("epc", "air")}.get(program, ()):
@@ -109,7 +121,7 @@ def test_each_captured_fault_is_explained(stand_ins, program):
     on_radio_clock(run())
 
 
-def test_silent_faults_are_explained_at_the_time_out(stand_ins):
+def test_silent_faults_are_explained_at_the_time_out(stand_ins, ready_hosts):
     async def run():
         async with bench_of(stand_ins, without=["mbms", "bmsc"]) as bench:
             await bench._start(bench.drivers["air"])
@@ -135,7 +147,7 @@ def test_silent_faults_are_explained_at_the_time_out(stand_ins):
     on_radio_clock(run())
 
 
-def test_a_sweep_restarts_only_what_it_must_and_ues_go_with_their_cell(stand_ins, tmp_path):
+def test_a_sweep_restarts_only_what_it_must_and_ues_go_with_their_cell(stand_ins, tmp_path, ready_hosts):
     async def run():
         changes = {"without": ["mbms", "bmsc"], "ue": {"k": K, "opc": OPC}, "enb": {"captures": ["s1ap"]}}
         stand_ins.play(GOOD["srsenb"], files={"s1ap.pcap": "captured"})
@@ -153,6 +165,9 @@ def test_a_sweep_restarts_only_what_it_must_and_ues_go_with_their_cell(stand_ins
             assert await events_of(jitter_buffer_ms=60) == []
             assert await events_of(radio__sr_period_ms=40) == [*["stop srsue"] * 2, "stop srsenb", "start srsenb", *ues]
             assert await events_of(radio__sr_period_ms=40, radio__attenuation_db=10) == [*["stop srsue"] * 2, *ues]
+            stand_ins.play(GOOD["srsue"], then="Warning: Detected Radio-Link Failure\n")
+            for _ in range(2):  # the second time, because they lost the cell
+                assert await events_of(radio__sr_period_ms=40) == [*["stop srsue"] * 2, *ues]
         assert stand_ins.events() == ["stop srsue", "stop srsue", "stop srsenb", "stop srsepc"]
 
     on_radio_clock(run())
