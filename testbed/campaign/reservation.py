@@ -55,6 +55,7 @@ class _Reservation:
     def __init__(self, place: LabgridPlace) -> None:
         self._place = place
         self._program = shutil.which(os.environ.get("TESTBED_LABGRID_CLIENT", "labgrid-client"))
+        self._prefix: list[str] = []
         # The lease is part of the name, so that it is there from the very moment of acquiring.
         host, user = socket.gethostname(), f"{_TAG}-{os.getpid()}-{secrets.token_hex(3)}-lease{place.lease:g}"
         self._me = f"{host}/{user}"
@@ -74,7 +75,7 @@ class _Reservation:
                     self._client("acquire")
                 except BenchError as error:  # someone was quicker, or has queued for it
                     refusal = str(error)
-                if (state := self._state()).holder == self._me:
+                else:
                     log.info("acquired the labgrid place %s as %s", place.place, self._me)
                     return
             now = time.monotonic()
@@ -93,6 +94,7 @@ class _Reservation:
 
     def keep(self, done: threading.Event, stopper: Stopper) -> None:
         place, confirmed = self._place, time.monotonic()
+        self._prefix = ["nice"]  # the client takes a second of CPU to start, and trials are running
         while not done.wait(place.lease / _BEATS_A_LEASE):
             try:
                 if (holder := self._state().holder) != self._me:
@@ -124,7 +126,7 @@ class _Reservation:
             raise BenchError("the topology names a labgrid place, but labgrid-client is not installed")
         try:
             done = subprocess.run(
-                [self._program, *arguments],
+                [*self._prefix, self._program, *arguments],
                 env=self._environment,
                 stdin=subprocess.DEVNULL,
                 capture_output=True,

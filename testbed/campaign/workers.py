@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import shutil
 import signal
 import tempfile
 import threading
@@ -151,7 +152,8 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, Callable[[], int]]]:
 
     context = multiprocessing.get_context("spawn")
     theirs, ours = context.Pipe(duplex=False)
-    pool = ProcessPoolExecutor(jobs, context, _end_with_parent, (theirs,))
+    scratch = tempfile.mkdtemp(prefix="testbed-jobs-")
+    pool = ProcessPoolExecutor(jobs, context, _end_with_parent, (theirs, scratch))
     try:
         yield (lambda order: pool.submit(carry_out, order)), lambda: jobs
     except BrokenExecutor:
@@ -160,16 +162,19 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, Callable[[], int]]]:
         ours.close()
         pool.shutdown(cancel_futures=True)
         theirs.close()
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _end_with_parent(lifeline: "Connection") -> None:
+def _end_with_parent(lifeline: "Connection", scratch: str) -> None:
     """The pipe closes when the run ends, even if it is killed."""
 
     def watch() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv_bytes()
+        shutil.rmtree(scratch, ignore_errors=True)
         os._exit(0)
 
+    tempfile.tempdir = scratch
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group, and the parent deals with it
     threading.Thread(target=watch, daemon=True).start()
 

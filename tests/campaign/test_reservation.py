@@ -42,7 +42,7 @@ def coordinator(tmp_path_factory):
 
 @pytest.fixture
 def place(coordinator, request):
-    made = LabgridPlace(place=request.node.name, coordinator=coordinator, lease=4)
+    made = LabgridPlace(place=request.node.name, coordinator=coordinator, lease=12)
     labgrid(made, "create")
     return made
 
@@ -53,7 +53,8 @@ def labgrid(place, *arguments, user="operator"):
     return subprocess.run(line, env=environment, capture_output=True, text=True, check=True).stdout
 
 
-def test_a_run_holds_the_place_and_gives_it_back(place, tmp_path):
+def test_a_run_recovers_a_dead_runs_place_holds_it_and_gives_it_back(place, tmp_path):
+    labgrid(place, "acquire", user="mcptt-testbed-1-abcdef-lease0.1")  # what a killed run leaves
     lab = f"{NODES}{POOL}labgrid: {{coordinator: '{place.coordinator}', place: {place.place}}}"
     show = [CLIENT, "-x", place.coordinator, "-p", place.place, "show"]
     path = own_campaign(tmp_path, line=f"import subprocess; t.note(shown=subprocess.check_output({show}, text=True))")
@@ -62,17 +63,10 @@ def test_a_run_holds_the_place_and_gives_it_back(place, tmp_path):
     assert "acquired: None" in labgrid(place, "show")
 
 
-def test_a_persons_place_is_never_taken(place):
-    labgrid(place, "acquire")
-    with pytest.raises(BenchError, match="is held by desk/operator"), reserved(place, Stopper()):
-        pass
-    assert "acquired: desk/operator" in labgrid(place, "show")
-
-
-def test_a_living_run_keeps_its_place_and_notices_when_it_is_kicked(place):
+def test_a_living_run_keeps_its_place_until_a_person_takes_it(place):
     stopper = Stopper()
-    with reserved(place.model_copy(update={"lease": 8}), stopper):
-        with pytest.raises(BenchError, match="is held by"), reserved(place, Stopper()):
+    with reserved(place, stopper):
+        with pytest.raises(BenchError, match=r"is held by .*/mcptt-testbed-"), reserved(place, Stopper()):
             pass
         assert stopper.reason is None
         labgrid(place, "release", "--kick")
@@ -81,10 +75,5 @@ def test_a_living_run_keeps_its_place_and_notices_when_it_is_kicked(place):
         while not stopper.reason and time.monotonic() < deadline:
             time.sleep(0.05)
     assert stopper.reason.startswith("lost the labgrid place")
-    assert "acquired: desk/operator" in labgrid(place, "show")
-
-
-def test_a_dead_runs_place_is_recovered(place):
-    labgrid(place, "acquire", user="mcptt-testbed-1-abcdef-lease1")  # what a killed run leaves
-    with reserved(place, Stopper()):
-        assert f"/mcptt-testbed-{os.getpid()}-" in labgrid(place, "show")
+    with pytest.raises(BenchError, match="is held by desk/operator"), reserved(place, Stopper()):
+        pass
