@@ -23,6 +23,7 @@ from testbed.bench.in_process import InProcessSite, LocalPlacement
 from testbed.bench.lateness import Lateness
 from testbed.bench.node_logs import LINE_FORMAT
 from testbed.bench.site import PartSpec
+from testbed.record.audio import Recording
 from testbed.record.errors import BenchError, MissingAbility
 from testbed.record.observation import Event, Observation
 
@@ -40,6 +41,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     logging.basicConfig(level=logging.WARNING, format=LINE_FORMAT, stream=sys.stderr)
     logging.getLogger("testbed").setLevel(logging.INFO)
+    sys.setswitchinterval(0.0005)  # the longest that reading a request can then keep a packet waiting
     os.write(answers, b"\n" + encode({"agent": __version__, "format": FORMAT}))
     inbox = _Inbox(requests)
     if opening := next(inbox.messages, None):
@@ -129,7 +131,9 @@ class Agent:
 
     async def _answer(self, number: int, action: str, values: dict[str, Any]) -> None:
         try:
-            answer = encode({"id": number, "result": await getattr(self, f"_do_{action}")(**values)})
+            message = {"id": number, "result": await getattr(self, f"_do_{action}")(**values)}
+            is_long = self._on_wall_clock and isinstance(message["result"], Recording) and message["result"].pcm
+            answer = await asyncio.to_thread(encode, message) if is_long else encode(message)
         except Exception as error:
             expected = isinstance(error, BenchError | MissingAbility | OSError)
             if not expected:

@@ -1,3 +1,4 @@
+import random
 from contextlib import suppress
 
 import pytest
@@ -45,6 +46,11 @@ def test_a_damaged_line_is_a_value_error_or_a_message(value, data):
 def test_only_records_are_built(line):
     with pytest.raises(ValueError):
         decode(line)
+
+
+def test_speech_of_any_length_is_whole():
+    speech = random.Random(1).randbytes(100_001)
+    assert decode(encode({"with": [speech, b"", speech[:48_000]]})) == {"with": [speech, b"", speech[:48_000]]}
 
 
 def test_what_cannot_cross_is_named():
