@@ -3,6 +3,7 @@ description: What a real srsenb can vary, one thing at a time, over the ZeroMQ r
 topology: open5gs-zmq   # srsepc has no dedicated bearers
 procedures: [talk-burst]
 trials: 20
+warmup: 1               # link adaptation takes a burst to find a weak path
 settings:
   listeners: 1
 
@@ -11,14 +12,14 @@ configurations:
     description: The speech bearer's RLC mode, on a clear path and on a weak one.
     sweep:
       radio.rlc_mode: [um, am]
-      radio.attenuation_db: [0, 32]
+      radio.attenuation_db: [0, 28]
   sr:
     description: How often a UE may ask for an uplink grant.
     sweep:
       radio.sr_period_ms: [5, 20, 80]
   harq:
     description: HARQ transmissions of each block, on a weak path.
-    settings: {radio.attenuation_db: 32}
+    settings: {radio.attenuation_db: 28}
     sweep:
       radio.harq_tries: [1, 2, 8]
   mcs:
@@ -30,7 +31,7 @@ configurations:
     settings: {delivery: broadcast}
     sweep:
       radio.mbms_mcs: [2, 20]
-      radio.attenuation_db: [0, 32]
+      radio.attenuation_db: [0, 28]
   bearer:
     description: Speech on a dedicated bearer, or with the signalling on the default one.
     sweep:

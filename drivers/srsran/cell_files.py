@@ -11,8 +11,8 @@ MSP_MS = 640
 MBSFN_SUBFRAMES = (1, 2, 3, 6, 7, 8)
 """Its MCCH always announces all six, so SIB2 must too."""
 
-# Logical channel priority and group, in the order of the QCIs' priority levels in TS 23.203.
-_CHANNELS = {69: (3, 1), 65: (4, 1), 5: (5, 1), 1: (6, 2), 66: (6, 2), 70: (10, 3), 9: (13, 3)}
+# Logical channel priority and group, in the order of the QCIs' priority levels in TS 23.203. SRB2 has 3.
+_CHANNELS = {69: (4, 1), 65: (5, 1), 5: (6, 1), 1: (7, 2), 66: (8, 2), 70: (10, 3), 9: (13, 3)}
 _LOWEST_CHANNEL = (14, 3)
 _SPEECH_QCIS = (1, 65, 66)
 
