@@ -1,6 +1,7 @@
 """A SIP core, MCPTT server or BM-SC that is already running: we cannot start, configure or tap it."""
 
 import asyncio
+import secrets
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -77,7 +78,7 @@ class _ExternalSipPeer(External):
         if not (self.options.ping and (neighbour := self._neighbour())):
             return
         site = await self.bench.site(neighbour)
-        seed = self.bench.secret(f"ping {self.node.name} {self.bench.starts}")  # the peer remembers earlier runs
+        seed = secrets.token_hex(8)  # the peer remembers earlier runs
         spec = PartSpec(self.node.name, f"{__package__}.sip_ping:SipPing", {"peer": self.peer}, seed)
         self._ping = await site.place(spec)
         ping: Any = self._ping.part
