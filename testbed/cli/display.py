@@ -23,7 +23,6 @@ from testbed.results.wording import (
     ms,
     printable,
     series_label,
-    short_label,
     span,
 )
 
@@ -156,7 +155,9 @@ def print_comparison(comparison: dict[str, Any]) -> None:
     ]
     doubts = [row for row in told if row["verdict"] in ("unchanged", "inconclusive")]
     for row in [row for row in told if row not in doubts] + doubts[:_MOST_DOUBTS]:
-        label = ", ".join(filter(None, (row["name"], short_label(row["point"]))))
+        label = series_label(
+            f"{row['name']} in {row['procedure']}" if "procedure" in row else row["name"], row["point"]
+        )
         _say("note" if row["verdict"] == "unchanged" else row["verdict"], f"{label}: {'; '.join(row['reasons'])}")
     if doubts[_MOST_DOUBTS:]:
         _say("note", f"{len(doubts) - _MOST_DOUBTS} more doubts are in the JSON")

@@ -60,13 +60,14 @@ class _Percentile:
     def _at(self, share: float) -> float:
         """Interpolated between the trials, and with an exponential tail beyond them."""
         ordered, n = self._pooled.ordered, len(self._pooled)
-        rank, outer = min(max(float(share), 1e-15), 1 - 1e-15) * (n + 1), min(_TAIL_TRIALS, n - 1)
+        heard = n - self._pooled.missed
+        rank, outer = min(max(float(share), 1e-15), 1 - 1e-15) * (n + 1), min(_TAIL_TRIALS, heard - 1)
         if math.isinf(ordered[min(math.ceil(rank), n) - 1]):
             return math.inf
         if rank > n:
             return float(ordered[-1] - (ordered[-outer:].mean() - ordered[-outer - 1]) * math.log(n + 1 - rank))
         if rank < 1:
-            if not outer or math.isinf(ordered[outer]):
+            if not outer:
                 return -math.inf
             return float(ordered[0] + (ordered[outer] - ordered[:outer].mean()) * math.log(rank))
         below, above = ordered[math.floor(rank) - 1], ordered[math.ceil(rank) - 1]

@@ -13,7 +13,7 @@ from testbed.wire.sip import SipMessage, is_sip
 
 Kind = Literal["sip", "control", "media", "diameter", "keep-alive"]
 
-MOST_RUNGS = 160
+MOST_RUNGS = 300
 MOST_UES = 6
 
 _SERVER, _CONTROLLING, _SIP_CORE, _BMSC, _PCRF = "server", "controlling", "SIP core", "BM-SC", "PCRF"

@@ -23,6 +23,8 @@ _ROWS_PER_WRITE = 2000
 _COLUMN = re.compile(r"m2elatency(s|sec|seconds|ms)?")
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,2})?) ?(s|ms)?", re.ASCII)
 _MISSED = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
+_UNITS = re.compile(r"[(\[]?(ms|s|sec|seconds)?[)\]]?", re.IGNORECASE)
 _FOOTER = re.compile(r"(grand )?(total|sum|mean|average|median|min|max|count|std|stdev)\b", re.IGNORECASE)
 
 
@@ -72,7 +74,7 @@ def radio_label(path: Path) -> str:
 def read_nist(path: Path) -> list[float]:
     """Milliseconds, infinite for a trial without a result. Raises BadInput."""
     every = table_rows(read_text(path, _MOST_BYTES), str(path))
-    rows = [(line, cells) for line, cells in every if not cells[0].startswith("#") or _is_header(cells)]
+    rows = [(line, cells) for line, cells in every if not _COMMENT.match(cells[0]) or _is_header(cells)]
     header = next((index for index, (_, cells) in enumerate(rows) if _is_header(cells)), None)
     values = _without_header(path, rows) if header is None else _with_header(path, rows[header:])
     if not values:
@@ -94,6 +96,10 @@ def _is_header(cells: list[str]) -> bool:
     return any(map(_column, cells))
 
 
+def _has_no_digit(cells: list[str]) -> bool:
+    return not any(map(str.isdigit, "".join(cells)))
+
+
 def _milliseconds(cell: str, unit: str = "s") -> float | None:
     found = _NUMBER.fullmatch(cell[:60].lower().replace("\u2212", "-"))
     return round(float(found[1].replace(",", ".")) * (1 if (found[2] or unit) == "ms" else 1000), 6) if found else None
@@ -103,7 +109,8 @@ def _with_header(path: Path, rows: list[tuple[int, list[str]]]) -> list[float]:
     # A title may mention the column's name too; the heading is the last such row before the trials.
     while len(rows) > 1 and _is_header(rows[1][1]):
         rows = rows[1:]
-    values, names, column, unit = [], rows[0][1], 0, "s"
+    values: list[float] = []
+    names, column, unit = rows[0][1], 0, "s"
     for line, cells in rows:
         if found := [(index, match) for index, cell in enumerate(cells) if (match := _column(cell))]:
             if len(found) > 1:
@@ -111,6 +118,8 @@ def _with_header(path: Path, rows: list[tuple[int, list[str]]]) -> list[float]:
             names, column, unit = cells, found[0][0], found[0][1][1] or "s"
         elif _FOOTER.match(next(filter(None, cells))) and not all(cells[: max(column, 1)]):
             continue  # a spreadsheet's row of totals
+        elif not values and (units := _UNITS.fullmatch("".join(cells[column : column + 1]))) and _has_no_digit(cells):
+            unit = (units[1] or unit).lower()  # a row of units under the headings
         elif any(cells[len(names) :]):
             raise BadInput(f"{path}:{line}: more cells than headings; a decimal comma needs quotes or semicolons")
         elif len(cells) <= column:
@@ -130,7 +139,7 @@ def _without_header(path: Path, rows: list[tuple[int, list[str]]]) -> list[float
     for line, cells in rows:
         estimates = [_milliseconds(cell) for cell in cells if cell.lower() not in _MISSED]
         numbers = [value for value in estimates if value is not None]
-        if len(numbers) < len(estimates) and not values:
+        if not values and estimates and len(numbers) <= len(estimates) / 2:
             continue  # a title
         if len(numbers) < len(estimates):
             raise BadInput(f"{path}:{line}: with no column m2e_latency, every cell must be a delay in seconds")

@@ -25,6 +25,8 @@ class Result:
 
     row: Row
     tally: Tally
+    comparisons: int
+    """How many its report makes, so that chance alone seldom gives a finding anywhere in it."""
     names_configuration: bool = True
     """Off where all the points that it is shown with have the same."""
 
@@ -94,7 +96,7 @@ def rank(results: Sequence[Result]) -> list[tuple[int | None, Result]]:
     ranked: list[tuple[int | None, Result]] = []
     place = 1
     for index, result in enumerate(sound):
-        if index and _median_change(sound[place - 1], result, len(sound) - 1).verdict == "regressed":
+        if index and _median_change(sound[place - 1], result).verdict == "regressed":
             place = index + 1
         ranked.append((place, result))
     return ranked + [(None, result) for result in results if not result.is_sound]
@@ -110,11 +112,12 @@ def ranking_in_words(ranked: Sequence[tuple[int | None, Result]]) -> list[str]:
         level = [result for place, result in placed[1:] if place == 1]
         if last_place == 1 and level:
             sentences.append(f"No point is clearly ahead by over {TOLERANCE_MS:g} ms. The lowest has {figure}.")
+        elif level:
+            sentences.append(f"Level at the front are {_names([best, *level])}. The lowest has {figure}.")
         else:
             sentences.append(f"Best is {_names([best])}, with {figure}.")
-            sentences += [f"Level with it: {_names(level)}."] if level else []
         if last_place != 1:
-            change = _median_change(best, last, 1)
+            change = _median_change(best, last)
             behind = f"{ms(change.change_ms)} ms behind ({span(change.interval_ms)})"
             sentences.append(f"Last is {_names([last])}, {behind}.")
     if len(ranked) > 1 and (failed := [result for _, result in ranked if result.row["verdict"] == "fail"]):
@@ -132,8 +135,8 @@ def effects(results: Sequence[Result]) -> list[Effect]:
             base = firsts.setdefault((setting, repr(rest)), result)
             if base is not result and setting != "listeners":  # the crossover tells of those
                 pairs.append((setting, base, result))
-    pairs = pairs[:_MOST_EFFECTS]
-    return [Effect(setting, base, new, _median_change(base, new, len(pairs))) for setting, base, new in pairs]
+    pairs = sorted(pairs, key=lambda pair: list(pair[1].point).index(pair[0]))[:_MOST_EFFECTS]
+    return [Effect(setting, base, new, _median_change(base, new)) for setting, base, new in pairs]
 
 
 def sweeps(results: Sequence[Result]) -> Iterator[Sweep]:
@@ -169,8 +172,7 @@ def crossover_in_words(sweep: Sweep) -> list[str]:
             cheaper = [(b.resources or 0) < (u.resources or 0) for u, b in pairs]
             sentences.append(f"Broadcast takes fewer resource blocks {_from_where(pairs, cheaper)}.")
         faster = [
-            _median_change(u, b, len(pairs)).verdict == "improved" or (u.row["verdict"] == "fail" and b.is_sound)
-            for u, b in pairs
+            _median_change(u, b).verdict == "improved" or (u.row["verdict"] == "fail" and b.is_sound) for u, b in pairs
         ]
         sentences.append(f"On {kpi}, broadcast wins {_from_where(pairs, faster)}.")
     return sentences
@@ -186,8 +188,8 @@ def _from_where(pairs: Sequence[tuple[Result, Result]], wins: Sequence[bool]) ->
     return f"from {counts[first]} listeners on; the crossover lies between {counts[first - 1]} and {counts[first]}"
 
 
-def _median_change(base: Result, new: Result, comparisons: int) -> Change:
-    return measure_change([base.sample], [new.sample], 50, comparisons=comparisons)
+def _median_change(base: Result, new: Result) -> Change:
+    return measure_change([base.sample], [new.sample], 50, comparisons=new.comparisons)
 
 
 def _names(results: Sequence[Result]) -> str:

@@ -101,7 +101,7 @@ def _kpi_row(info: RunInfo, tally: Tally, name: str, series: Row) -> Row:
     sample, limits = tally.sample(name), info.limits.get(name, {})
     uncertainty = tally.uncertainty_ms.get(name, 0.0)
     verdict, reason = _judge_kpi(sample, limits, uncertainty, series)
-    row = {
+    row: Row = {
         "name": name,
         "procedure": tally.info.procedure,
         "point": tally.info.point,

@@ -45,7 +45,8 @@ def test_the_trend_is_in_order_of_time_and_marks_the_regression(nights):
     assert command("report", nights).returncode == 0
     page = (nights / "trend.html").read_text()
     assert page.index(">x</a></td>") < page.index(">y &lt;b&gt;</a></td>") < page.index(">z</a></td>")
-    assert page.count('class="tag regressed"') == 2 and 'class="fill alarm"' in page
+    assert page.count('class="tag regressed"') == 1
+    assert '<div class="verdict">regressed' in page and 'class="fill alarm"' in page
 
 
 def test_a_real_run_gets_its_ladders_and_report_rebuilds_it_after_a_move(tmp_path):

@@ -34,6 +34,8 @@ def read(directory, content):
         "# m2e_latency\n" + CLEAN,
         CLEAN + "Average,,0.22975,\n",
         HEAD + ROWS.replace("\n", "\n" + HEAD, 1),
+        HEAD + ",name,,\n" + ROWS,
+        "clip,m2e_latency\n,[ms]\na,228.5\nb,231\n",
         "M2E latency (ms)\n228.5\n231\n",
         "m2e_latency\n228.5 ms\n2.31E-01\n",
         "m2e_latency\n0,2285\n0,231\n".replace("0,2285", '"0,2285"').replace("0,231", '"0,231"'),
@@ -60,6 +62,7 @@ def test_a_trial_without_a_result_is_missed(tmp_path):
         ("m2e_latency\n228.5\n231\n", "milliseconds"),
         ("m2e_latency,M2E_latency\n1,2\n", "2 columns"),
         ("1,0.228\n2,0.231\n", "m2e.csv:1: .*not estimates of one delay"),
+        ("#DIV/0!,0.2,0.2,0.2\n0.2,0.2,0.2,0.2\n", "m2e.csv:1: .*every cell"),
         (b"PK\x03\x04", "spreadsheet"),
     ],
 )

@@ -79,8 +79,8 @@ def _pair_up(base: Sequence[Run], new: Sequence[Run]) -> list[_Pair]:
             return [run.series[key] for run in runs if key in run.series]
         # A CSV names no point and holds one KPI, so it stands against every series that measured that KPI.
         found = (run.series.get(key) if run.summary else next(iter(run.series.values())) for run in runs)
-        name = {"procedure": keys[key].procedure, "point": keys[key].point}
-        return [replace(s, kpis={nist.KPI: s.kpis[nist.KPI]}, **name) for s in found if s]  # type: ignore[arg-type]
+        procedure, point = keys[key].procedure, keys[key].point
+        return [replace(s, procedure=procedure, point=point, kpis={nist.KPI: s.kpis[nist.KPI]}) for s in found if s]
 
     return [_Pair(side(base, key), side(new, key)) for key in keys]
 

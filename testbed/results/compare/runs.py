@@ -85,9 +85,9 @@ def from_folder(folder: ResultFolder) -> Run:
     for tally, row in zip(tallies, summary["procedures"], strict=True):
         key = series_key(row["name"], row["point"])
         kpis = {name: Kpi(tally.sample(name), verdicts[key, name]) for name in tally.info.kpis}
-        series[key] = Series(
-            row["name"], row["point"], kpis, row["verdict"], tally.trials, tally.spoiled, tally.info.settings
-        )
+        harm = {"impairments": tally.info.impairments, "coverage": tally.info.coverage}
+        settings = tally.info.settings | {name: json.dumps(items) for name, items in harm.items() if items}
+        series[key] = Series(row["name"], row["point"], kpis, row["verdict"], tally.trials, tally.spoiled, settings)
     facts: dict[str, Scalar] = {"campaign": info.campaign, "topology": info.topology, "radio": info.radio}
     facts |= {"seed": info.seed, "trials": info.trials}
     facts |= {f"limit {kpi} {name}": ms for kpi, limits in info.limits.items() for name, ms in limits.items()}

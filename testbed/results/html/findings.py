@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from markupsafe import Markup
@@ -41,7 +41,7 @@ def findings(results: Sequence[Result]) -> list[Finding]:
     for result in results:
         procedure, kpi, name = result.row["procedure"], result.row["name"], result.point.get(CONFIGURATION)
         is_alone = sizes[procedure, kpi, name] == 1
-        own = Result(result.row, result.tally, names_configuration=is_alone)
+        own = replace(result, names_configuration=is_alone)
         groups.setdefault((procedure, None if is_alone else name), {}).setdefault(kpi, []).append(own)
     found = (_finding(procedure, name, by_kpi) for (procedure, name), by_kpi in groups.items())
     return [finding for finding in found if finding.words]

@@ -84,7 +84,8 @@ def report_html(
 
 def _results(tallies: Sequence[Tally], summary: dict[str, Any]) -> list[Result]:
     by_series = {(tally.info.procedure, point_label(tally.info.point)): tally for tally in tallies}
-    return [Result(row, by_series[row["procedure"], point_label(row["point"])]) for row in summary["kpis"]]
+    rows = summary["kpis"]
+    return [Result(row, by_series[row["procedure"], point_label(row["point"])], len(rows)) for row in rows]
 
 
 def _by_kpi(results: Sequence[Result]) -> list[list[Result]]:

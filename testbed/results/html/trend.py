@@ -1,5 +1,6 @@
 """The trend page: many runs in the order in which they started."""
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from testbed.results.folder import ResultFolder
 from testbed.results.html import charts
 from testbed.results.html.page import render
 from testbed.results.wording import KPI_TITLES, ms, series_label
+
+_NEAR = 1.2
 
 
 class Entry(NamedTuple):
@@ -33,14 +36,21 @@ class _Trend:
     marks: dict[int, list[charts.Mark]] = field(default_factory=lambda: {percent: [] for percent in PERCENTS})
 
     @property
-    def is_flat(self) -> bool:
-        return self.limit is None and len({mark.y for marks in self.marks.values() for mark in marks}) == 1
+    def near_limit(self) -> float | None:
+        """A limit far above the figures would flatten them."""
+        highest = max(math.inf if mark.y is None else mark.y for marks in self.marks.values() for mark in marks)
+        return self.limit if self.limit and self.limit < _NEAR * highest else None
+
+    @property
+    def is_idle(self) -> bool:
+        """Zero in every run, as front clipping should be."""
+        return all(mark.y == 0 for marks in self.marks.values() for mark in marks)
 
 
 def trend_html(folders: Iterable[ResultFolder], page: Path) -> str:
     """Only the latest run of each campaign is held in memory, however many nights there are."""
     entries: list[Entry] = []
-    trends: dict[tuple[Key, str], _Trend] = {}
+    trends: dict[tuple[str, Key, str], _Trend] = {}
     latest: dict[tuple[str, str], Run] = {}
     for folder in sorted(folders, key=_start_time):
         run = from_folder(folder)
@@ -53,9 +63,9 @@ def trend_html(folders: Iterable[ResultFolder], page: Path) -> str:
         entries.append(entry)
     days = [(entry.summary["started"] or "")[5:10] for entry in entries]
     plots: list[tuple[_Trend, Markup]] = [
-        (trend, charts.curves(list(trend.marks.values()), "run", "ms", trend.limit, days))
+        (trend, charts.curves(list(trend.marks.values()), "run", "ms", trend.near_limit, days))
         for trend in trends.values()
-        if not trend.is_flat
+        if not trend.is_idle
     ]
     radios = sorted({entry.summary["bench"]["radio"] for entry in entries})
     return render("trend.html.j2", entries=entries, plots=plots, labels=radios, percents=PERCENTS)
@@ -65,11 +75,12 @@ def _start_time(folder: ResultFolder) -> tuple[float, Path]:
     return datetime.fromisoformat(folder.info.started).timestamp() if folder.info.started else 0, folder.path
 
 
-def _add_marks(trends: dict[tuple[Key, str], _Trend], entry: Entry, position: int) -> None:
+def _add_marks(trends: dict[tuple[str, Key, str], _Trend], entry: Entry, position: int) -> None:
     compared = {_key(row): row for row in entry.comparison["kpis"]} if entry.comparison else {}
     for row in (row for row in entry.summary["kpis"] if row["n"]):
-        fresh = _Trend(KPI_TITLES[row["name"]], series_label(row["procedure"], row["point"]))
-        trend = trends.setdefault(_key(row), fresh)
+        topology = entry.summary["bench"]["topology"]
+        fresh = _Trend(KPI_TITLES[row["name"]], f"{series_label(row['procedure'], row['point'])} on {topology}")
+        trend = trends.setdefault((topology, *_key(row)), fresh)
         trend.limit = row["limits"].get("p95_ms")
         for percent, marks in trend.marks.items():
             value, change = row[f"p{percent}_ms"], compared.get(_key(row), {}).get(f"p{percent}")
