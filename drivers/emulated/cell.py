@@ -67,13 +67,13 @@ def _is_udp(packet: bytes) -> bool:
     return packet[9] == _UDP and not (packet[6] & 0x1F or packet[7])
 
 
-def _is_media(packet: bytes) -> bool:
+def _classify(packet: bytes) -> tuple[bool, bool]:
+    """Whether it is RTP or RTCP, which a fade may take, and whether it is RTP."""
+    if not _is_udp(packet):
+        return False, False
     payload = packet[28:40]
-    return _is_udp(packet) and (is_rtp(payload) or is_rtcp(payload))
-
-
-def _is_speech(packet: bytes) -> bool:
-    return _is_udp(packet) and is_rtp(packet[28:40])
+    speech = is_rtp(payload)
+    return speech or is_rtcp(payload), speech
 
 
 class Cell:
@@ -90,7 +90,7 @@ class Cell:
         reserved = _MBSFN_SUBFRAMES[: radio.mbsfn_subframes]
         self._uplink = Scheduler(timebase, (radio.prb,))
         self._downlink = Scheduler(timebase, tuple(0 if n in reserved else radio.prb for n in range(10)))
-        self._in_trial = self._closed = False
+        self._in_trial = self._fades = self._closed = False
         self._due: dict[int, list[Callable[[], None]]] = {}
         self._mch: deque[tuple[int, bytes]] = deque()
         self._mch_bearers: dict[int, int] = {}
@@ -99,7 +99,7 @@ class Cell:
         """Set-up runs outside trials, with no loss, no load and no wait for the MCCH."""
         self._time.restart(seed, at)
         now = self._time.subframe(at)
-        self._in_trial = True
+        self._in_trial, self._fades = True, self._radio.loss > 0
         self.speech_prbs = 0
         for ue in self.ues.values():
             ue.last_active = (
@@ -109,7 +109,7 @@ class Cell:
         self._set_load(self._radio.load, now)
 
     def end_trial(self) -> None:
-        self._in_trial = False
+        self._in_trial = self._fades = False
         self._set_load(0, 0)
 
     def close(self) -> None:
@@ -206,12 +206,12 @@ class Cell:
         while tries < radio.harq_tries and luck < radio.bler**tries:
             tries += 1
         prbs = tries * math.ceil(8 * (len(packet) + _LAYER_2_OCTETS) / radio.bits_per_prb)
-        media = _is_media(packet)
+        media, speech = _classify(packet)
 
         def sent(subframe: int) -> None:
-            if not uplink and _is_speech(packet):
+            if speech and not uplink:
                 self.speech_prbs += prbs
-            if media and self._is_faded(ue, direction, subframe):
+            if media and self._fades and self._is_faded(ue, direction, subframe):
                 return
             out = subframe + (tries - 1) * _HARQ_ROUND_TRIP + (radio.uplink_ms if uplink else radio.downlink_ms)
             out = ue.delivered[direction, qci] = max(out, ue.delivered.get((direction, qci), out))
@@ -222,8 +222,6 @@ class Cell:
 
     def _is_faded(self, ue: Ue, direction: Chance, subframe: int) -> bool:
         radio, time = self._radio, self._time
-        if not (radio.loss and self._in_trial):
-            return False
         phase = int(time.chance(ue.index, Chance.FADE_PHASE, direction) * radio.loss_burst_ms)
         return time.chance(ue.index, direction, (subframe - time.origin + phase) // radio.loss_burst_ms) < radio.loss
 
@@ -242,17 +240,18 @@ class Cell:
             if start - ready <= radio.msp_ms + radio.discard_ms:
                 packets.append(packet)
                 room -= len(packet) + _LAYER_2_OCTETS
-                speech += (len(packet) + _LAYER_2_OCTETS) * _is_speech(packet)
+                speech += (len(packet) + _LAYER_2_OCTETS) * _classify(packet)[1]
         self.speech_prbs += radio.prb * math.ceil(speech / subframe_octets)  # MBSFN takes whole subframes
         self._at(self._time.start_of(start + _MCH_RECEPTION), lambda: self._receive_mch(packets, start))
         if queue:
             self._schedule_mch(max(start + 1, queue[0][0]))
 
     def _receive_mch(self, packets: list[bytes], subframe: int) -> None:
-        lossless = [packet for packet in packets if not _is_media(packet)]
+        fades = self._modelled and self._fades
+        lossless = [packet for packet in packets if fades and not _classify(packet)[0]]
         for ue in self.ues.values():
             if subframe >= ue.broadcast_from:
-                for packet in lossless if self._modelled and self._is_faded(ue, Chance.MBMS, subframe) else packets:
+                for packet in lossless if fades and self._is_faded(ue, Chance.MBMS, subframe) else packets:
                     self._wires.to_ue(ue.address, packet, BROADCAST)
 
     def _at(self, time: float, action: Callable[[], None]) -> None:

@@ -1,5 +1,7 @@
 """The `testbed` command. Each subcommand is a module `NAME_command` here, which imports what it needs late."""
 
+import atexit
+import gc
 import pkgutil
 import sys
 from importlib import import_module
@@ -20,6 +22,9 @@ app = typer.Typer(
 
 
 def main() -> None:
+    # A quarter of the start-up went to collector passes over freshly imported modules, and to one more at exit.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     names = [module.name for module in pkgutil.iter_modules(cli.__path__) if module.name.endswith("_command")]
     for name in names:
         app.command(name.removesuffix("_command"))(import_module(f"{cli.__name__}.{name}").command)

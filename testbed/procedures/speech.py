@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from testbed.bench.clock import sleep_until
 from testbed.procedures.common import together
 from testbed.procedures.equipment import Ue
 from testbed.procedures.trial import Failure, Trial
@@ -12,6 +13,9 @@ from testbed.record.audio import FRAME_SECONDS, Recording
 if TYPE_CHECKING:
     from testbed.measure.hearing import Hearing
     from testbed.measure.speech import Clip
+
+ROUND_TRIP_SECONDS = 0.02
+"""For news from a remote node to reach us. Acting this long after a stamp meets the same radio phase on every bench."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,8 @@ def judge(t: Trial, clip: "Clip", spoken_at: float, recordings: dict[Ue, Recordi
 async def say_and_release(t: Trial, talker: Ue, listeners: list[Ue], clip: "Clip") -> dict[Ue, "Hearing"]:
     """The talker has the floor and the listeners are recording. Returns what each of them heard."""
     # The permit comes in step with the radio's cycles. A person's first word does not.
-    await asyncio.sleep(t.rng.uniform(0, FRAME_SECONDS))
+    permits = t.indications(talker, "permit", since=t.record.start)
+    await sleep_until((permits[-1].time if permits else t.now) + ROUND_TRIP_SECONDS + t.rng.uniform(0, FRAME_SECONDS))
     spoken_at = await talker.microphone.speak(clip.pcm)
     releasing = asyncio.ensure_future(give_floor_back(t, talker))
     try:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from testbed.bench.abilities import Calling, Microphone, PushToTalk, RadioReadings, Speaker
+from testbed.bench.clock import sleep_until
 from testbed.procedures import common, speech
 from testbed.procedures.procedure import procedure
 from testbed.procedures.trial import Failure, Missed, Trial
@@ -35,7 +36,7 @@ async def _running_call(t: Trial) -> None:
 async def _floor_at_rest(t: Trial) -> None:
     """Wait out the repeats of Floor Idle, which would keep the next trial's UEs awake."""
     released = t.indications(t.talker, "release-done", since=t.record.start)[-1]
-    await asyncio.sleep(released.time + _IDLE_REPEATS_SECONDS - t.now)
+    await sleep_until(released.time + _IDLE_REPEATS_SECONDS)
 
 
 @procedure(
@@ -49,10 +50,12 @@ async def _floor_at_rest(t: Trial) -> None:
 )
 async def talk_burst(t: Trial) -> None:
     """In a running call: press, wait for the permit, speak, release. Every listener hears it."""
+    press_at = t.now + speech.ROUND_TRIP_SECONDS
     t.note(talker=t.talker.name, clip=t.clips[0].name)
     for radio in t.bench.offering(RadioReadings):
         t.note(**await radio.readings(t.talker.name))
     await speech.start_recording(t.listeners)
+    await sleep_until(press_at)
     with t.step("the talker is permitted to talk"), _counts_as_missed():
         grant = await speech.take_floor(t, t.talker)
     if grant.queued:  # it includes someone else's talk time
