@@ -114,7 +114,7 @@ class Estimator:
 
 def _is_kept(waveform: Alignment, envelope: Alignment) -> bool:
     """Lost frames and noise cost both views alike, where a vocoder costs the waveform most of its evidence."""
-    agree = abs(waveform.runs[0].lag - envelope.runs[0].lag) < _AGREEMENT
+    agree = all(any(abs(run.lag - other.lag) < _AGREEMENT for other in envelope.runs) for run in waveform.runs)
     return waveform.evidence >= (0.36 if agree else 0.5) * envelope.evidence
 
 

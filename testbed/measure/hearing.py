@@ -58,7 +58,8 @@ def hear(clip: Clip, spoken_at: float, recording: Recording, least_share: float)
 
     estimator = _estimator(clip.pcm)
     # From when the clip was spoken: whatever came out before is not this burst, even if it is the same clip.
-    early = max(0, int((spoken_at - recording.start) * recording.rate))
+    elapsed = round(spoken_at - recording.start, 6)  # or float noise would tie the result to the time of the run
+    early = max(0, int(elapsed * recording.rate))
     voice = voice_band(from_pcm((recording.pcm or b"")[2 * early :]), recording.rate)
     estimate = estimator.estimate(voice)
     if estimate.delay_ms is None:
@@ -67,7 +68,7 @@ def hear(clip: Clip, spoken_at: float, recording: Recording, least_share: float)
     share, clipping_ms = _presence(estimator.voice, voice, estimate)
     if recording.frames is None and share < least_share:
         return Hearing(f"{int(100 * share)} % of the speech came out")
-    offset_ms = 1000 * round(recording.start - spoken_at + early / recording.rate, 6)
+    offset_ms = 1000 * (early / recording.rate - elapsed)
     return Hearing(
         None,
         round(estimate.delay_ms + offset_ms, 3),

@@ -134,6 +134,11 @@ def test_a_vocoder_that_keeps_only_the_envelope(speech, mode):
         assert delays(speech, codec2(delayed(speech, added), mode), 8000) == near(own.delay_ms + added, within=5)
 
 
+def test_a_vocoder_whose_waveform_is_a_little_like_the_original_gives_one_segment(tmp_path):
+    speech = spoken("We need more water on the roof.", "rms", tmp_path)
+    assert [len(delays(speech, codec2(np.pad(speech, (16 * ms, 0)), "3200"), 8000)) for ms in (0, 7)] == [1, 1]
+
+
 def test_a_step_after_a_vocoder():
     first, second = delays(JOINED, stepped(codec2(JOINED, "2400"), 4700, 60, 8000), 8000)
     assert second - first == pytest.approx(60, abs=5)

@@ -28,6 +28,14 @@ def test_latency_counts_from_when_the_clip_was_spoken(start):
     assert (hearing.front_clipping_ms, hearing.frames_lost, hearing.frames_by_broadcast) == (0, 0, 40)
 
 
+def test_the_result_does_not_depend_on_how_late_in_the_run_it_is():
+    pcm = to_pcm(delayed(CLIP.samples, 150))
+    assert (
+        len({hear(CLIP, now + 0.047313, Recording(now, RATE, pcm, None), 0.9) for now in np.arange(20) * 77.123457})
+        == 1
+    )
+
+
 def test_an_earlier_burst_of_the_same_clip_is_not_this_one():
     recording = sealed(np.concatenate([CLIP.samples, silence(1000)]))
     assert not hear(CLIP, 12.0, recording, 0.9).heard
