@@ -16,6 +16,7 @@ from pathlib import Path
 from tests.support import command
 
 PACKET = 6
+PAUSE_MICROSECONDS = 700 * 10**6  # so long that a call with no BYE has ended
 
 
 def blocks_of(path):
@@ -33,7 +34,7 @@ def grow(captures, path, size):
         while file.tell() < size:
             blocks = next(runs)
             stamps = [stamp for stamp, _ in blocks if stamp is not None]
-            shift, now = now - min(stamps), now + max(stamps) - min(stamps) + 10**7
+            shift, now = now - min(stamps), now + max(stamps) - min(stamps) + PAUSE_MICROSECONDS
             # Each call has ids of its own, or the analyser would rightly take it for a repeat of the first.
             mark = b"Call-ID: %06x" % (now // 10**6 % 16**6)
             for stamp, block in blocks:

@@ -23,6 +23,7 @@ _CHALLENGES = (401, 407)
 @dataclass(eq=False)
 class _Dialog:
     invite: Observation
+    """Its time, tap and addresses."""
     caller_tag: str
     by_client: bool
     user: str
@@ -72,6 +73,8 @@ class Signalling:
             dialog.offers[(message.tag("From") == dialog.caller_tag) != bool(message.status)] = parse_sdp(body)
             if message.status or message.method == "ACK":
                 self._bind(dialog, observation.time)
+            if message.ok and len(dialog.offers) == 2:
+                dialog.offers.clear()  # dialogs are kept long, and a new offer gets a new answer
         if message.title == "BYE" or (final and not message.ok and dialog.leg is None):
             for call in (dialog.call, *(dialog.leg.connected.values() if dialog.leg else ())):
                 if call:
@@ -87,7 +90,9 @@ class Signalling:
             group = info.request_uri or (_identity(message, "To") if info.session_type else None)
         else:
             user, group = _identity(message, "To"), info.calling_group or _identity(message, "From")
-        dialog = _Dialog(observation, message.tag("From"), by_client, user, group and _split(group)[0])
+        dialog = _Dialog(
+            observation._replace(payload=b""), message.tag("From"), by_client, user, group and _split(group)[0]
+        )
         return self._dialogs.store(message.call_id, dialog)
 
     def _place(self, dialog: _Dialog, observation: Observation, message: SipMessage) -> None:
