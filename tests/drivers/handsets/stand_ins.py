@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from types import SimpleNamespace
 
 import numpy as np
+import yaml
 
 from testbed.bench.clock import VirtualLoop
 
@@ -208,6 +209,18 @@ def handsets(by, device, sense=True, **talker):
         {"name": "talker", **wired, "speaker": TALKER, **talking, **talker},
         {"name": "listener", **wired, "speaker": LISTENER},
     ]
+
+
+def write_lab(folder, ues, hosts=None, **nodes):
+    """Returns a campaign of one talk burst against a vendor's server."""
+    nodes["server"] = {"driver": "external-server", "address": "192.0.2.12"}
+    lab = {"format": 1, "settings": {"clock": "wall"}, "hosts": hosts or {}, "nodes": nodes, "ues": ues}
+    (folder / "lab.yaml").write_text(yaml.safe_dump({**lab, "lock": f"handsets{os.getpid()}"}))
+    # Time-outs, and so the time for which a listener is recorded, follow from the floor's timers.
+    settings = {"listeners": 1, "floor.request_retry_ms": 200, "floor.release_retry_ms": 200}
+    campaign = {"format": 1, "topology": "lab.yaml", "procedures": ["talk-burst"], "trials": 1, "settings": settings}
+    (folder / "talk.yaml").write_text(yaml.safe_dump(campaign))
+    return folder / "talk.yaml"
 
 
 def _follow(rig, path):

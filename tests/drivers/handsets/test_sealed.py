@@ -1,60 +1,19 @@
 """`talk-burst` on handsets whose delays are known. With an RTS line it all runs on the virtual clock."""
 
 import asyncio
-import json
 import os
-import signal
-import subprocess
-import sys
 import termios
-import time
 
 import pytest
-import yaml
 
-from testbed.bench.abilities import Disturbances, TrialControl
 from testbed.bench.bench import Bench
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
 from testbed.campaign.plan import Request, make_plan
-from testbed.measure.speech import SHIPPED_CLIPS, load_clip
-from testbed.procedures.talk_burst import talk_burst
-from testbed.procedures.trial import Missed, Trial
 from testbed.record.errors import BadInput, BenchError, EquipmentLost
-from testbed.record.trial import TrialRecord
-from tests.drivers.handsets.stand_ins import Board, handsets
-from tests.support import REPOSITORY, on_virtual_clock, summary_of, trials_of
-
-CLIPS = [load_clip(path) for path in SHIPPED_CLIPS]
-
-
-async def bursts(ues, count=1):
-    bench = Bench(Topology(format=1, nodes={}, ues=ues))
-    bench.configure(Settings(listeners=1))
-    records = []
-
-    async def one(record):
-        trial = Trial(bench, record, CLIPS, 1)
-        for control in bench.offering(TrialControl):
-            await control.begin_trial(1, trial.now)
-        start = trial.now
-        try:
-            await talk_burst.run(trial)
-        except Missed as missed:
-            record.outcome, record.reason = "missed", str(missed)
-        for control in bench.offering(TrialControl):
-            record.readings.update(await control.end_trial())
-        found = [await source.disturbances(start, trial.now) for source in bench.offering(Disturbances)]
-        record.spoiled = "; ".join(evidence for node in found for evidence in node)
-
-    try:
-        await bench.up()
-        for number in range(count):
-            records.append(TrialRecord("talk-burst", {}, number + 1))
-            await bench.guard(one(records[-1]))
-    finally:
-        await bench.down()
-    return records
+from tests.drivers.handsets.bursts import bursts
+from tests.drivers.handsets.stand_ins import handsets, write_lab
+from tests.support import on_virtual_clock
 
 
 @pytest.mark.parametrize(
@@ -154,14 +113,6 @@ def test_the_wrong_card_is_explained(rig, rts, card, message):
         on_virtual_clock(bursts(ues))
 
 
-def write_lab(folder, ues, trials=1):
-    server = {"driver": "external-server", "address": "192.0.2.12"}
-    (folder / "lab.yaml").write_text(yaml.safe_dump({"format": 1, "nodes": {"server": server}, "ues": ues}))
-    campaign = {"format": 1, "topology": "lab.yaml", "procedures": ["talk-burst"], "settings": {"listeners": 1}}
-    (folder / "talk.yaml").write_text(yaml.safe_dump({**campaign, "trials": trials}))
-    return folder / "talk.yaml"
-
-
 @pytest.mark.parametrize(
     ("talker", "options", "message"),
     [
@@ -188,68 +139,3 @@ def test_doctor_finds_the_card_and_the_port_and_opens_neither(rig, board):
     assert levels(board.device) == ["ok", "ok"]
     assert levels("/dev/serial/by-id/absent", sense=False) == ["ok", "problem", "warning"]
     assert (rig.streams, board.commands) == ([], [])
-
-
-@pytest.fixture
-def run(tmp_path):
-    """Starts `testbed run` on the stand-ins, with NIST's board in this process."""
-    reading, writing = os.pipe()
-    board = Board(lambda pressed: os.write(writing, b"%d" % pressed))
-    campaign = write_lab(tmp_path, handsets("nist", board.device))
-    line = [sys.executable, "-m", "tests.drivers.handsets.stand_ins", f"/dev/fd/{reading}", "run", campaign]
-    process = subprocess.Popen(
-        [
-            *line,
-            "--out",
-            tmp_path / "out",
-            "--set",
-            "floor.request_retry_ms=200",
-            "--set",
-            "floor.release_retry_ms=200",
-        ],
-        cwd=REPOSITORY,
-        pass_fds=[reading],
-        env={
-            **os.environ,
-            "RIG": json.dumps({"access_ms": 187.4, "mouth_to_ear_ms": 263.1}),
-            "XDG_STATE_HOME": str(tmp_path),
-        },
-        start_new_session=True,
-    )
-    yield process, board
-    process.kill()
-    process.wait()
-    board.unplug()
-    os.close(reading)
-    os.close(writing)
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
-
-
-@pytest.mark.realtime
-def test_talk_burst_runs_unchanged_with_nists_board_and_an_external_server(run, tmp_path):
-    process, board = run
-    assert process.wait(120) == 0
-    summary = summary_of(tmp_path / "out")
-    measured = {kpi["name"]: kpi["p50_ms"] for kpi in summary["kpis"]}
-    assert measured == pytest.approx({"access_time": 187.4, "mouth_to_ear": 263.1, "front_clipping": 0}, abs=1)
-    assert (summary["procedures"][0]["verdict"], summary["bench"]["clock"]) == ("pass", "wall")
-    assert trials_of(tmp_path / "out")[-1]["readings"]["card_loop_ms"] == pytest.approx(21.85, abs=0.1)
-    assert board.commands[:4] == ["devtype", "closeout", "ptt 1 on", "ptt 1 off"]
-    assert board.commands[-1] == "closeout"
-
-
-@pytest.mark.realtime
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=lambda number: number.name)
-def test_the_board_lets_go_however_the_run_ends(run, number):
-    process, board = run
-    eventually(lambda: board.outputs[1])
-    os.killpg(process.pid, number)
-    eventually(lambda: not board.outputs[1], 10)
-    process.wait(30)
-    eventually(lambda: board.commands[-1] == "closeout", 10)

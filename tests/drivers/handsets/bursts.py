@@ -1,0 +1,41 @@
+"""Trials of `talk-burst` on a bench of handsets alone, which can run on the virtual clock."""
+
+from testbed.bench.abilities import Disturbances, TrialControl
+from testbed.bench.bench import Bench
+from testbed.bench.settings import Settings
+from testbed.bench.topology import Topology
+from testbed.measure.speech import SHIPPED_CLIPS, load_clip
+from testbed.procedures.talk_burst import talk_burst
+from testbed.procedures.trial import Missed, Trial
+from testbed.record.trial import TrialRecord
+
+CLIPS = [load_clip(path) for path in SHIPPED_CLIPS]
+
+
+async def bursts(ues, count=1):
+    bench = Bench(Topology(format=1, nodes={}, ues=ues))
+    bench.configure(Settings(listeners=1))
+    records = []
+
+    async def one(record):
+        trial = Trial(bench, record, CLIPS, 1)
+        for control in bench.offering(TrialControl):
+            await control.begin_trial(1, trial.now)
+        start = trial.now
+        try:
+            await talk_burst.run(trial)
+        except Missed as missed:
+            record.outcome, record.reason = "missed", str(missed)
+        for control in bench.offering(TrialControl):
+            record.readings.update(await control.end_trial())
+        found = [await source.disturbances(start, trial.now) for source in bench.offering(Disturbances)]
+        record.spoiled = "; ".join(evidence for node in found for evidence in node)
+
+    try:
+        await bench.up()
+        for number in range(count):
+            records.append(TrialRecord("talk-burst", {}, number + 1))
+            await bench.guard(one(records[-1]))
+    finally:
+        await bench.down()
+    return records
