@@ -247,7 +247,7 @@ class Open5gs(Epc):
 
     def _part_config(self) -> dict[str, Any]:
         realm = realm_of(self.bench.topology.domain)
-        # srsue forgets only one filter of a bearer that ends, and refuses a later one that meets the rest.
+        # srsue forgets only one filter of a bearer that ends, and those left keep a later bearer's filters out.
         nodes = self.bench.topology.ue_nodes(self.bench.topology.ue_count)
         srsues = [node.address for node in nodes if node.spec.driver == "srsue" and node.address]
         one_filter = [] if self._server_takes_sip() else srsues

@@ -47,6 +47,9 @@ class Witness:
                 self._evidence.append(
                     "speech took the default bearer, because no request for a bearer reached the PCRF"
                 )
+        for address in report.bypassed:
+            ue = self._names.get(address, address)
+            self._evidence.append(f"speech took the default bearer, because {ue}'s dedicated one has no filter for it")
         if report.unseen:
             self._evidence.append(f"{report.unseen} packets passed the core unseen, so their bearer is not known")
         return report.readings

@@ -1,5 +1,6 @@
 """Reads the packets that pass the core: Rx and S11 go into the ledger, and S1-U tells which bearer speech took."""
 
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -14,6 +15,8 @@ from .files import GTPU_PORT
 from .ledger import Ask, Ledger
 from .sniffer import Segment, parse_segment, parse_user_data
 
+_STRAYS_IN_FLIGHT = 10  # packets that may be under way when a bearer comes up
+
 
 @dataclass(frozen=True)
 class Report:
@@ -26,6 +29,8 @@ class Report:
     """Those of them whose speech took the default bearer meanwhile."""
     unseen: int
     """Packets that the kernel could not keep for us."""
+    bypassed: list[str] = field(default_factory=list)
+    """The UEs whose speech took the default bearer although they had a dedicated one."""
 
 
 @dataclass
@@ -57,9 +62,11 @@ class Watch:
         self._speech: set[int] = set()
         self._missing: dict[Ask, str] = {}
         self._misrouted: set[str] = set()
+        self._strays: Counter[str] = Counter()
 
     def begin_trial(self, now: float) -> None:
         self._granted, self._speech, self._missing, self._misrouted = set(), set(), {}, set()
+        self._strays.clear()
         self._take_stock(now)
 
     def report(self, now: float, unseen: int = 0) -> Report:
@@ -69,7 +76,9 @@ class Watch:
             "speech_qci": _listed(self._speech),
             "bearers_missing": len(self._missing),
         }
-        return Report(readings, {ask.ue: why for ask, why in self._missing.items()}, sorted(self._misrouted), unseen)
+        missing = {ask.ue: why for ask, why in self._missing.items()}
+        bypassed = [ue for ue, count in self._strays.items() if count > _STRAYS_IN_FLIGHT]
+        return Report(readings, missing, sorted(self._misrouted), unseen, bypassed)
 
     def read(self, packet: bytes, now: float) -> None:
         try:
@@ -125,10 +134,16 @@ class Watch:
         if _is_rtp(payload):
             self._speech.add(bearer.qci)
             if not bearer.dedicated:
-                for ask in self._ledger.asks.values():
-                    if ask.ue == bearer.ue and (why := ask.shortfall(now)):
-                        self._missing[ask] = why
-                        self._misrouted.add(ask.ue)
+                self._speech_on_default_bearer(bearer.ue, now)
+
+    def _speech_on_default_bearer(self, ue: str, now: float) -> None:
+        asks = [ask for ask in self._ledger.asks.values() if ask.ue == ue]
+        if asks and all(ask.bearer for ask in asks):
+            self._strays[ue] += 1
+        for ask in asks:
+            if why := ask.shortfall(now):
+                self._missing[ask] = why
+                self._misrouted.add(ue)
 
 
 def _is_rtp(payload: bytes) -> bool:

@@ -20,6 +20,7 @@ LACKS = {"10.45.0.3": "the network released it"}
         (True, 65, 65, (LACKS, [], 0), None),  # that UE had no speech to carry
         (True, 65, "65+69", (LACKS, [*LACKS], 0), "ue2 has no dedicated bearer: the network released it (logged)"),
         (True, None, 69, ({}, [], 0), "no request for a bearer reached the PCRF"),
+        (True, 1, "1+69", ({}, [], 0, [*LACKS]), "ue2's dedicated one has no filter for it"),
         (True, 65, 65, ({}, [], 3), "3 packets passed the core unseen"),
     ],
 )

@@ -86,6 +86,16 @@ def test_only_rtp_counts_as_speech():
     assert rig.watch.report(0).misrouted == []
 
 
+@pytest.mark.parametrize(("strays", "bypassed"), [(3, []), (50, [UE])])
+def test_speech_that_passes_a_granted_bearer_by_is_noticed(strays, bypassed):
+    rig = Rig(static_rule=True).play(packets("attach-static-qci65"))
+    for _ in range(strays):
+        rig.uplink(rig.bearer(69), RTP)
+    assert rig.watch.report(0).bypassed == bypassed
+    rig.watch.begin_trial(0)
+    assert rig.watch.report(0).bypassed == []
+
+
 def test_a_bearer_that_the_enodeb_never_confirms_is_missing_in_every_trial():
     rig = Rig(static_rule=True).play(without(packets("attach-static-qci65"), Kind.CREATE_BEARER_RESPONSE))
     rig.uplink(rig.bearer(69), RTP, now=0.1)
