@@ -63,6 +63,11 @@ class Runner:
         self._recorder = Recorder(plan, out, resume)
         self.folder = self._recorder.folder
 
+    @property
+    def interrupted(self) -> bool:
+        """By a signal, which a caller with more to run should heed too."""
+        return self._stopper.signalled
+
     def run(self) -> dict[str, Any]:
         """Returns the summary. The outputs are written however the run ends."""
         with (

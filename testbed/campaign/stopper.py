@@ -15,6 +15,7 @@ class Stopped(Exception):
 class Stopper:
     def __init__(self) -> None:
         self.reason: str | None = None
+        self.signalled = False
         self._task: asyncio.Task[None] | None = None
 
     def stop(self, reason: str) -> None:
@@ -43,6 +44,7 @@ class Stopper:
     @contextmanager
     def on_signals(self) -> Iterator[None]:
         def handle(number: int, frame: object) -> None:
+            self.signalled = True
             self.stop(f"interrupted by {signal.Signals(number).name}")
 
         numbers = [signal.SIGINT, signal.SIGTERM]

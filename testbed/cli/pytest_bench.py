@@ -59,7 +59,11 @@ def _run(plan: Plan, test: pytest.Item) -> Result:
     __tracebackhide__ = True
     option = test.config.getoption
     runner = Runner(plan, new_folder(Path(option("testbed_out")), test.name), wait=option("testbed_wait"))
-    result = Result(runner.run(), runner.folder)
+    try:
+        result = Result(runner.run(), runner.folder)
+    finally:
+        if runner.interrupted:
+            pytest.exit(f"interrupted; the bench is down, and {runner.folder.path} has the results so far")
     test.user_properties += [("radio", plan.info.radio), ("results", str(runner.folder.path))]
     if result.summary["verdict"] == "error":
         raise BenchError(result.explain())

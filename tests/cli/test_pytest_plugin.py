@@ -73,3 +73,19 @@ def test_needs_a_bench(bench): ...
     write(tmp_path, source, "test_other.py")
     pytest_in(tmp_path)
     assert outcomes(tmp_path) == {"test_imports": "pass", "test_needs_a_bench": "skipped"}
+
+
+def test_an_interrupt_ends_the_whole_session(tmp_path):
+    source = """
+import asyncio, signal
+def test_first(bench):
+    async def interrupted(t):
+        signal.raise_signal(signal.SIGINT)
+        await asyncio.sleep(1)
+    bench.run(interrupted)
+def test_second():
+    open("second", "w").close()
+"""
+    write(tmp_path, source, "test_lab.py")
+    done = pytest_in(tmp_path, "--topology", "emulated")
+    assert done.returncode == 2 and "the bench is down" in done.stdout and not (tmp_path / "second").exists()
