@@ -1,6 +1,7 @@
 """Where every node's observations and events arrive, already on the bench's clock."""
 
 import asyncio
+from operator import attrgetter
 
 from testbed.record.observation import Event, Observation
 
@@ -30,7 +31,7 @@ class Monitor:
     def take(self) -> list[Observation]:
         """Hand over what has been observed, in order of time, and forget it and the events."""
         observations, self.observations, self.events = self.observations, [], []
-        return sorted(observations, key=lambda observation: observation.time)
+        return sorted(observations, key=attrgetter("time"))
 
 
 def _wait(waiters: list[asyncio.Future[None]]) -> asyncio.Future[None]:

@@ -12,6 +12,8 @@ LOST_FRAME = b"\x74"
 MAX_FRAMES = 50
 """In one packet: a second of speech."""
 _NO_MODE_REQUEST = 15
+_LONE_FRAME_SIZES = {kind << 3 | 4: 2 + (bits + 7) // 8 for kind, bits in SPEECH_BITS.items()}
+"""By its entry in the table of contents, the size of an octet-aligned payload with one good frame."""
 
 
 def _layout(octet_align: bool) -> tuple[int, int]:
@@ -20,6 +22,8 @@ def _layout(octet_align: bool) -> tuple[int, int]:
 
 
 def pack_frames(frames: Sequence[bytes], octet_align: bool) -> bytes:
+    if octet_align and len(frames) == 1:  # nearly every packet
+        return bytes((_NO_MODE_REQUEST << 4, frames[0][0] & 0x7C)) + frames[0][1:]
     request_pad, entry_pad = _layout(octet_align)
     value, size = _NO_MODE_REQUEST << request_pad, 4 + request_pad
     for index, frame in enumerate(frames, 1):
@@ -33,6 +37,8 @@ def pack_frames(frames: Sequence[bytes], octet_align: bool) -> bytes:
 
 
 def unpack_frames(payload: bytes, octet_align: bool) -> list[bytes]:
+    if octet_align and len(payload) > 1 and _LONE_FRAME_SIZES.get(payload[1]) == len(payload):
+        return [payload[1:]]
     request_pad, entry_pad = _layout(octet_align)
     value, left = int.from_bytes(payload), 8 * len(payload) - 4 - request_pad
 
