@@ -53,14 +53,17 @@ class Run:
         return {pid: environment for pid, environment in environments.items() if self._mark in environment}
 
     def node(self, name):
-        """The first process of the program that runs where the node's address is."""
+        """The first process of the program at the node's address, once it has a UDP port open.
+
+        Until then an agent is only a spare, and one that dies is replaced.
+        """
         local = re.compile(rf"{re.escape(ADDRESSES[name])}\s+/32 host LOCAL")
         for pid in sorted(self.processes()):
             with suppress(OSError):
                 words = Path(f"/proc/{pid}/cmdline").read_text().split("\0")
                 is_node = words[0] == "kamailio" or (words[0] == sys.executable and "agent" in words)
                 if is_node and local.search(Path(f"/proc/{pid}/net/fib_trie").read_text()):
-                    return pid
+                    return pid if Path(f"/proc/{pid}/net/udp").read_text().count("\n") > 1 else None
         return None
 
     def finished(self):
@@ -91,7 +94,7 @@ class Run:
         killed = time.monotonic()
         with suppress(AssertionError):
             wait_for(lambda: not left(), "a clean bench", 60)
-        assert not left()
+        assert not left(), (victim, left(), self.said)
         self.process.wait()
         return time.monotonic() - killed
 
