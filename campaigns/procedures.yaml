@@ -3,6 +3,8 @@ description: Every procedure, once. Each fixes the settings that it is about.
 topology: emulated
 settings:
   delivery: broadcast
+  # In real time, one late timer in a procedure's only trial should lead to a repeat, not to an error.
+  spoiled_share: 0.75
 procedures:
   - registration
   - floor-control

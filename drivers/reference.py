@@ -167,7 +167,7 @@ class ServerDriver(PartDriver):
         if settings.delivery == "broadcast":
             config["mbms"] = {
                 "bmsc": bench.endpoint("mb2"),
-                "period": settings.radio.msp_ms / 1000,
+                "period": settings.radio.scheduling_period,
                 "on_demand": settings.mbms.activation == "on-demand",
                 "activation_wait": settings.radio.mcch_modification_ms / 1000 + 2,
                 "broadcast_setup": settings.mbms.setup == "broadcast",
@@ -219,7 +219,7 @@ class ClientDriver(PartDriver):
 
     def config(self) -> dict[str, Any]:
         settings = self.bench.settings
-        period = settings.radio.msp_ms / 1000
+        period = settings.radio.scheduling_period
         return {
             "user": self.node.name,
             "domain": self.bench.topology.domain,

@@ -13,6 +13,7 @@ from testbed.wire.mb2 import M1_PORT
 
 from ..reference import PartDriver
 
+_WITH_NO_CELL = {"radio.model", "radio.backhaul_ms", "radio.qci", "radio.signalling_qci", "radio.dedicated_bearer"}
 _NOT_MODELLED = {"radio.rlc_mode", "radio.mcs", "radio.mbms_mcs", "radio.attenuation_db"}
 
 
@@ -31,10 +32,10 @@ class ModelledCell(PartDriver):
 
     def check(self, settings: Settings) -> None:
         super().check(settings)
-        if settings.radio.model == "none" and (
-            settings.radio.loss or settings.radio.load or settings.ue_state == "idle"
-        ):
-            raise Unsupported("with no cell there is no loss, load or idle state", "radio.model")
+        if settings.radio.model == "none":
+            for name in sorted(ModelledCell.applies - _WITH_NO_CELL):
+                if settings.get(name) != Settings().get(name):
+                    raise Unsupported("with radio.model=none there is no cell to apply it to", name)
 
     def in_force(self, settings: Settings) -> dict[str, Scalar]:
         return {"radio.backhaul_ms": 0} if settings.radio.model == "none" else {}

@@ -9,7 +9,7 @@ def load_sounddevice() -> Any:
     try:
         import sounddevice
     except ImportError:
-        raise BenchError("a sound card needs sounddevice; pip install 'mcptt-testbed[handsets]'") from None
+        raise BenchError("a sound card needs sounddevice; pip install -e '.[handsets]'") from None
     except OSError:
         raise BenchError("a sound card needs PortAudio; install Debian's libportaudio2") from None
     return sounddevice

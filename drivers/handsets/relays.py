@@ -141,7 +141,7 @@ class NistBoard:
 
 def port_finding(device: str) -> Finding:
     if not find_spec("serial"):
-        return Finding("problem", "a PTT relay needs pyserial", "pip install 'mcptt-testbed[handsets]'")
+        return Finding("problem", "a PTT relay needs pyserial", "pip install -e '.[handsets]'")
     if not os.path.exists(device):
         return Finding("problem", f"{device} does not exist", "plug the relay in; /dev/serial/by-id lists the ports")
     if not os.access(device, os.R_OK | os.W_OK):

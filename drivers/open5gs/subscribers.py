@@ -125,7 +125,7 @@ def _pymongo() -> Any:
     try:
         import pymongo
     except ImportError:
-        raise BenchError("pymongo is missing on the core's host: install mcptt-testbed[open5gs] there") from None
+        raise BenchError("pymongo is missing on the core's host: pip install pymongo there") from None
     return pymongo
 
 

@@ -51,7 +51,7 @@ class ZmqBroker(Driver):
         if settings.clock != "radio":
             raise Unsupported("samples over ZeroMQ keep their own time, so it needs clock=radio", "clock")
         if importlib.util.find_spec("zmq") is None:
-            raise Unsupported("it needs pyzmq: pip install 'mcptt-testbed[zmq]'")
+            raise Unsupported("it needs pyzmq: pip install -e '.[zmq]'")
 
     def check_reach(self, radio: Node) -> None:
         machine_of = self.bench.topology.machine_of

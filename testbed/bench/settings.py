@@ -54,6 +54,11 @@ class Radio(Model):
     mbms_mcs: Annotated[int, Field(ge=0, le=28)] = 20
     attenuation_db: Annotated[float, Field(ge=0, le=120)] = 0
 
+    @property
+    def scheduling_period(self) -> float:
+        """Seconds for which a broadcast packet may wait."""
+        return 0 if self.model == "none" else self.msp_ms / 1000
+
 
 class AmrWb(Model):
     mode: Annotated[int, Field(ge=0, le=8)] = 2

@@ -117,7 +117,7 @@ class Workers:
         if plan.info.clock != "virtual":
             raise BadInput(f"{option} needs the virtual clock; on the {plan.info.clock} clock trials share one bench")
         if scheduler and not find_spec("distributed"):
-            raise BadInput("--scheduler needs Dask: install mcptt-testbed[dask]")
+            raise BadInput("--scheduler needs Dask: pip install -e '.[dask]'")
         self._plan = plan
         self._clips = [Clip(clip.name, clip.pcm) for clip in clips]  # without what they have cached
         self._jobs = jobs

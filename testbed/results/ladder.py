@@ -166,6 +166,8 @@ def _fold(hops: Iterable[Rung]) -> list[Rung]:
     rungs: list[Rung] = []
     runs: dict[tuple[str, str, str, bool, bytes], Rung] = {}
     for hop in hops:
+        if hop.title == "Floor Granted":  # however soon it follows, this is another talk burst
+            runs = {key: run for key, run in runs.items() if run.kind != "media"}
         key = hop.source, hop.targets[0], hop.title, hop.broadcast, hop.beacon
         run = runs.get(key)
         if run and hop.start - run.end < _longest_pause(hop):

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import importlib
 import inspect
 import logging
 import os
@@ -143,6 +144,9 @@ class Agent:
         self._send(answer)
 
     async def _do_place(self, part: int, spec: PartSpec, stack: dict[str, Any]) -> dict[str, list[str]]:
+        # Parts import these only when they first need them, which here would make a trial's timers late.
+        for module in ("aiosipua", "testbed.mcptt.media.ice") if spec.taps else ():
+            importlib.import_module(module)
         site = InProcessSite(SocketStack(**stack), self._report, self._report)
         placement = self._placements[part] = await site.place(spec)
         if not gc.get_freeze_count():

@@ -56,7 +56,7 @@ class _Stream:
         old.close()
 
     def restart_ice(self, controlling: bool, stale_default: bool = False) -> None:
-        from testbed.mcptt.media.ice import IceStream
+        from testbed.mcptt.media.ice import IceStream  # slow to import
 
         spare = self._network.open_any(self._ports, self._received) if stale_default else None
         if spare:

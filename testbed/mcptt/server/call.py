@@ -89,8 +89,7 @@ class Call:
             return
         waits = []
         if mbms and any(user.listening for user in users) and self._set_up_broadcast(mbms):
-            # Speech must not reach a UE in the same scheduling period as the Setup that says where to find it.
-            waits.append(self._services.runtime.spawn(asyncio.sleep(mbms.config.period)))
+            waits.append(self._services.runtime.spawn(asyncio.sleep(mbms.tuning_time)))
         required = {self._invite(u, lambda: None): u for u in users if u.profile.acknowledges}
         for user in users:
             if not user.profile.acknowledges and not self._hears_setup(user):

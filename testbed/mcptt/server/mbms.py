@@ -24,6 +24,7 @@ GENERAL_PURPOSE: Address = "239.1.1.1", 40000
 SUBCHANNELS = tuple(Subchannel(f"239.1.1.{1 + n}", 40000 + 2 * n, 40001 + 2 * n) for n in range(1, 17))
 _GENERAL_PURPOSE_LINE = 3
 _RETRY_SECONDS = 5.0
+_LEAST_TUNING_SECONDS = 0.01
 
 
 class Mbms:
@@ -56,6 +57,11 @@ class Mbms:
     @property
     def bearer(self) -> Bearer | None:
         return self._mb2.bearer
+
+    @property
+    def tuning_time(self) -> float:
+        """Between naming a subchannel and using it: packets of the same period would find its port closed."""
+        return max(self.config.period, _LEAST_TUNING_SECONDS)
 
     @property
     def subchannels_in_use(self) -> int:

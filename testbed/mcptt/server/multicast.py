@@ -58,8 +58,7 @@ class MulticastChannel:
         self._mapping.start(lambda: self._mbms.signal(started), T16)
         self._tzz.start(self._tzz_seconds)
         if not self._reserved:
-            # In the same scheduling period, packets would reach a UE before it has opened their port.
-            self._lead.start(self._mbms.config.period)
+            self._lead.start(self._mbms.tuning_time)
 
     def prolong(self) -> None:
         if self.active:

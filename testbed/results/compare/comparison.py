@@ -202,8 +202,9 @@ def _verdict_change(before: Verdict | None, after: Verdict | None) -> Evidence:
         return "regressed", told
     if before in (*_BAD, "skipped") and after == "pass":
         return "improved", told
-    # Between pass and inconclusive, only the number of trials may have changed. The figures decide.
-    return "unchanged" if {before, after} == {"pass", "inconclusive"} else "inconclusive", told
+    # An inconclusive verdict may only mean too few trials, so the figures decide.
+    figures_decide = (before, after) in (("pass", "inconclusive"), ("inconclusive", "pass"), ("fail", "inconclusive"))
+    return "unchanged" if figures_decide else "inconclusive", told
 
 
 def _count_change(
