@@ -1,7 +1,7 @@
 """A night on one unbroken emulated bench: `python -m tests.benchmarks.bench_night [HOURS]`, 8 by default.
 
-A third of the time each goes to encrypted broadcast talk bursts in one call, and to calls set up and released by unicast
-and by broadcast. Memory, descriptors and timers should not grow.
+A third of the time each goes to encrypted broadcast talk bursts in one call, and to calls set up and released by
+unicast and by broadcast. Memory, descriptors and timers should not grow.
 """
 
 import asyncio
@@ -26,7 +26,8 @@ async def state(bench):
     gc.collect()
     megabytes = int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGESIZE") / 2**20
     timers = sum(count for name, count in (await holdings(bench)).items() if name.endswith("timers"))
-    return f"{megabytes:.0f} MB, {len(gc.get_objects())} objects, {len(os.listdir('/proc/self/fd'))} descriptors, {timers} timers"
+    descriptors = len(os.listdir("/proc/self/fd"))
+    return f"{megabytes:.0f} MB, {len(gc.get_objects())} objects, {descriptors} descriptors, {timers} timers"
 
 
 async def part(name, settings, seconds):

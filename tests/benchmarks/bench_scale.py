@@ -1,4 +1,4 @@
-"""The campaign `scale`. From 200 to 2,000 listeners, time and memory should grow at most 12 times, and stay under 2 GB."""
+"""The campaign `scale`. From 200 to 2,000 listeners, time and memory should grow at most 12 times."""
 
 import subprocess
 import tempfile
