@@ -108,6 +108,7 @@ def test_a_damaged_listing_gives_only_entries_with_a_serial(backend, cut, noise)
         ({"backend": "soapy", "arguments": {"rxant": "LNAW"}}, "soapy", f"rxant=LNAW,serial={SERIAL}"),
         ({"backend": "bladerf"}, "bladeRF", f"*:serial={SERIAL}"),
     ],
+    ids=["usb", "network", "soapy", "bladerf"],  # the serial differs between workers
 )
 def test_srsran_is_always_told_which_radio(changes, name, arguments):
     assert radio(**changes)[0].rf_section() == {
