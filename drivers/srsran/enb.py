@@ -120,6 +120,8 @@ class Srsenb(Transceiver):
             **self.rf(),
             "scheduler.pdsch_mcs": radio.mcs,
             "expert.rrc_inactivity_timer": radio.inactivity_ms,
+            # With several UEs on its PUCCH, srsenb can miss one's HARQ ACKs, and would drop it after 100 in a row.
+            "expert.max_mac_dl_kos": 1_000_000,
             "expert.metrics_period_secs": Sdr.REPORT_SECONDS,
             "expert.report_json_enable": "metrics" in self.options.captures,
             "expert.report_json_filename": "metrics.json",

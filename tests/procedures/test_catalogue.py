@@ -129,3 +129,8 @@ def test_the_example_in_the_docs_runs(tmp_path):
     assert result.returncode == 0, result.stdout + result.stderr
     (access,) = summary_of(tmp_path / "out")["kpis"]
     assert 200 < access["p50_ms"] < 300
+
+
+def test_the_end_of_another_groups_conversation_does_not_cut_ours():
+    (record,) = run("conversation-end", seed=49).records
+    assert record.outcome == "pass", record.reason

@@ -13,7 +13,7 @@ from testbed.mcptt.client.session import Session
 from testbed.mcptt.media.format import Format
 from testbed.mcptt.runtime import Repeater
 from testbed.record.observation import Address
-from testbed.wire import floor
+from testbed.wire import floor, mbms_control
 from testbed.wire.bodies import Progress
 from testbed.wire.control import Control, Kind
 from testbed.wire.rtp import Rtp
@@ -214,7 +214,8 @@ class Call:
             self._flow_requests.stop()
         elif message.kind is not Kind.CONVERSATION_ENDED:
             self.floor.received(message)
-        elif self.channel and not self.channel.from_setup:
+        # The subchannel's last user may still be repeating the end of its own conversation.
+        elif self.channel and not self.channel.from_setup and message[mbms_control.GROUP] in (None, self.group):
             self.untune()
             self.steer()
 
