@@ -6,6 +6,7 @@ import socket
 import struct
 import zlib
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from testbed.mcptt.runtime import Runtime
@@ -50,17 +51,14 @@ class _Hop:
         opened.setblocking(False)
         return opened
 
-    def _listen(self, listener: socket.socket) -> None:
+    def _listen(self, listener: socket.socket, arrived: Callable[[bytes], None]) -> None:
         def drain() -> None:
             with contextlib.suppress(OSError):  # empty, or its interface has gone with the program
                 while True:
-                    self._arrived(listener.recv(65535))
+                    arrived(listener.recv(65535))
 
         self._runtime.loop.add_reader(listener, drain)
         self._sockets.callback(self._runtime.loop.remove_reader, listener)
-
-    def _arrived(self, packet: bytes) -> None:
-        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -116,7 +114,7 @@ class M1Arrivals(_Hop):
         listener.bind((self._config.group, 0))
         membership = socket.inet_aton(self._config.group) + socket.inet_aton(self._config.interface)
         listener.setsockopt(socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership)
-        self._listen(listener)
+        self._listen(listener, self._arrived)
 
     def _arrived(self, packet: bytes) -> None:
         udp = packet[4 * (packet[0] & 15) :]
@@ -140,7 +138,7 @@ class UeInterface(_Hop):
     async def start(self) -> None:
         listener = self._open(socket.AF_PACKET, socket.SOCK_DGRAM, 0)
         listener.bind((self._config.device, _IPV4))
-        self._listen(listener)
+        self._listen(listener, self._arrived)
 
     async def ping(self, address: str, seconds: float) -> bool:
         loop, token = self._runtime.loop, self._runtime.rng.randbytes(12)
