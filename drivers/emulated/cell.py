@@ -4,17 +4,18 @@ Packets are whole IP packets. Times are subframes of 1 ms. docs/cell-model.md gi
 """
 
 import math
+import struct
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import IntEnum
-from typing import Protocol
+from functools import lru_cache, partial
+from typing import NamedTuple, Protocol
 
 from testbed.bench.settings import Radio
 from testbed.record.observation import BROADCAST
 from testbed.wire.rtp import is_rtcp, is_rtp
 
-from .scheduler import Job, Scheduler
+from .scheduler import PRIORITY, Job, Scheduler
 from .timebase import Timebase
 
 _HARQ_ROUND_TRIP = 8
@@ -24,9 +25,12 @@ _MCH_RECEPTION = 10
 _MBSFN_SUBFRAMES = (1, 6, 2, 7, 3, 8)
 _UDP = 17
 _NEVER = -(1 << 60)
+_BEARERS = {qci: f"qci{qci}" for qci in PRIORITY}
 
 
-class Chance(IntEnum):
+class Chance:
+    """What a random number is drawn for."""
+
     SR_PHASE = 1
     DRX_PHASE = 2
     PAGING_PHASE = 3
@@ -62,18 +66,26 @@ class Ue:
     """Per direction and QCI, when the latest packet came out, since RLC keeps them in order."""
 
 
-def _is_udp(packet: bytes) -> bool:
-    """A fragment after the first has no UDP header."""
-    return packet[9] == _UDP and not (packet[6] & 0x1F or packet[7])
+class _Flow(NamedTuple):
+    from_port: int
+    to_port: int
+    media: bool
+    """RTP or RTCP, which a fade may take."""
+    speech: bool
 
 
-def _classify(packet: bytes) -> tuple[bool, bool]:
-    """Whether it is RTP or RTCP, which a fade may take, and whether it is RTP."""
-    if not _is_udp(packet):
-        return False, False
-    payload = packet[28:40]
-    speech = is_rtp(payload)
-    return speech or is_rtcp(payload), speech
+def _flow(packet: bytes) -> _Flow:
+    return _flow_from(packet[:30], len(packet))
+
+
+@lru_cache(maxsize=4096)
+def _flow_from(front: bytes, size: int) -> _Flow:
+    # A fragment after the first has no UDP header.
+    if front[9] != _UDP or front[6] & 0x1F or front[7] or size < 28:
+        return _Flow(0, 0, False, False)
+    from_port, to_port = struct.unpack_from("!HH", front, 20)
+    payload = front[28:].ljust(size - 28)
+    return _Flow(from_port, to_port, is_rtp(payload) or is_rtcp(payload), is_rtp(payload))
 
 
 class Cell:
@@ -131,8 +143,9 @@ class Cell:
     def from_ue(self, ue: Ue, packet: bytes) -> str:
         """Returns the bearer that takes it."""
         radio, time = self._radio, self._time
-        qci = self._qci(ue, packet, 20)
-        bearer = f"qci{qci}"
+        flow = _flow(packet)
+        qci = ue.dedicated_ports.get(flow.from_port, radio.signalling_qci)
+        bearer = _BEARERS[qci]
         if not ue.has_unicast:
             return bearer
         if not self._modelled:
@@ -146,17 +159,17 @@ class Cell:
             request = time.next_in_cycle(now, radio.sr_period_ms, phase)
             ue.grant, ue.awake_from = request + radio.grant_ms, min(ue.awake_from, request)
         ue.last_active = max(ue.last_active, ue.grant)
-        self._transmit(ue, Chance.UPLINK, qci, ue.grant, packet, lambda: self._wires.to_core(packet, bearer))
+        self._transmit(ue, Chance.UPLINK, qci, ue.grant, packet, flow)
         return bearer
 
     def to_ue(self, ue: Ue, packet: bytes) -> None:
         radio, time = self._radio, self._time
-        qci = self._qci(ue, packet, 22)
-        bearer = f"qci{qci}"
+        flow = _flow(packet)
+        qci = ue.dedicated_ports.get(flow.to_port, radio.signalling_qci)
         if not ue.has_unicast:
             return
         if not self._modelled:
-            self._loop.call_soon(self._wires.to_ue, ue.address, packet, bearer)
+            self._loop.call_soon(self._wires.to_ue, ue.address, packet, _BEARERS[qci])
             return
         arrival = time.subframe(self._loop.time() + self._backhaul)
         if self._is_idle(ue, arrival):
@@ -167,7 +180,7 @@ class Cell:
             ue.awake_from = time.next_in_cycle(arrival - _DRX_ON_DURATION + 1, radio.drx_ms, phase)
         ready = max(arrival, ue.awake_from)
         ue.last_active = max(ue.last_active, ready)
-        self._transmit(ue, Chance.DOWNLINK, qci, ready, packet, lambda: self._wires.to_ue(ue.address, packet, bearer))
+        self._transmit(ue, Chance.DOWNLINK, qci, ready, packet, flow)
 
     def broadcast(self, teid: int, packet: bytes) -> None:
         radio, time = self._radio, self._time
@@ -183,10 +196,6 @@ class Cell:
             if len(self._mch) == 1:
                 self._schedule_mch(ready)
 
-    def _qci(self, ue: Ue, packet: bytes, port_at: int) -> int:
-        port = int.from_bytes(packet[port_at : port_at + 2]) if _is_udp(packet) else 0
-        return ue.dedicated_ports.get(port, self._radio.signalling_qci)
-
     def _is_idle(self, ue: Ue, subframe: int) -> bool:
         return self._modelled and subframe > ue.last_active + self._radio.inactivity_ms
 
@@ -196,31 +205,33 @@ class Cell:
             seed = int(self._time.chance(0, Chance.LOAD, direction) * 2**53)
             scheduler.set_load(load, burst_prbs, seed, subframe)
 
-    def _transmit(
-        self, ue: Ue, direction: Chance, qci: int, ready: int, packet: bytes, deliver: Callable[[], None]
-    ) -> None:
+    def _transmit(self, ue: Ue, direction: int, qci: int, ready: int, packet: bytes, flow: _Flow) -> None:
         radio, time = self._radio, self._time
-        uplink = direction is Chance.UPLINK
         # One draw gives the number of tries: each fails with probability `bler`.
         luck, tries = time.chance(ue.index, direction + 1, ready - time.origin), 1
         while tries < radio.harq_tries and luck < radio.bler**tries:
             tries += 1
         prbs = tries * math.ceil(8 * (len(packet) + _LAYER_2_OCTETS) / radio.bits_per_prb)
-        media, speech = _classify(packet)
+        sent = partial(self._sent, ue, direction, qci, packet, flow, tries, prbs)
+        job = Job(prbs, ready + radio.discard_ms if flow.media else math.inf, sent)
+        (self._uplink if direction == Chance.UPLINK else self._downlink).submit(ready, qci, job)
 
-        def sent(subframe: int) -> None:
-            if speech and not uplink:
-                self.speech_prbs += prbs
-            if media and self._fades and self._is_faded(ue, direction, subframe):
-                return
-            out = subframe + (tries - 1) * _HARQ_ROUND_TRIP + (radio.uplink_ms if uplink else radio.downlink_ms)
-            out = ue.delivered[direction, qci] = max(out, ue.delivered.get((direction, qci), out))
-            self._at(time.start_of(out) + (self._backhaul if uplink else 0), deliver)
+    def _sent(
+        self, ue: Ue, direction: int, qci: int, packet: bytes, flow: _Flow, tries: int, prbs: int, subframe: int
+    ) -> None:
+        uplink = direction == Chance.UPLINK
+        if flow.speech and not uplink:
+            self.speech_prbs += prbs
+        if self._fades and flow.media and self._is_faded(ue, direction, subframe):
+            return
+        out = subframe + (tries - 1) * _HARQ_ROUND_TRIP + (self._radio.uplink_ms if uplink else self._radio.downlink_ms)
+        out = ue.delivered[direction, qci] = max(out, ue.delivered.get((direction, qci), out))
+        if uplink:
+            self._at(self._time.start_of(out) + self._backhaul, partial(self._wires.to_core, packet, _BEARERS[qci]))
+        else:
+            self._at(self._time.start_of(out), partial(self._wires.to_ue, ue.address, packet, _BEARERS[qci]))
 
-        job = Job(prbs, ready + radio.discard_ms if media else math.inf, sent)
-        (self._uplink if uplink else self._downlink).submit(ready, qci, job)
-
-    def _is_faded(self, ue: Ue, direction: Chance, subframe: int) -> bool:
+    def _is_faded(self, ue: Ue, direction: int, subframe: int) -> bool:
         radio, time = self._radio, self._time
         phase = int(time.chance(ue.index, Chance.FADE_PHASE, direction) * radio.loss_burst_ms)
         return time.chance(ue.index, direction, (subframe - time.origin + phase) // radio.loss_burst_ms) < radio.loss
@@ -240,7 +251,7 @@ class Cell:
             if start - ready <= radio.msp_ms + radio.discard_ms:
                 packets.append(packet)
                 room -= len(packet) + _LAYER_2_OCTETS
-                speech += (len(packet) + _LAYER_2_OCTETS) * _classify(packet)[1]
+                speech += (len(packet) + _LAYER_2_OCTETS) * _flow(packet).speech
         self.speech_prbs += radio.prb * math.ceil(speech / subframe_octets)  # MBSFN takes whole subframes
         self._at(self._time.start_of(start + _MCH_RECEPTION), lambda: self._receive_mch(packets, start))
         if queue:
@@ -248,7 +259,7 @@ class Cell:
 
     def _receive_mch(self, packets: list[bytes], subframe: int) -> None:
         fades = self._modelled and self._fades
-        lossless = [packet for packet in packets if fades and not _classify(packet)[0]]
+        lossless = [packet for packet in packets if fades and not _flow(packet).media]
         for ue in self.ues.values():
             if subframe >= ue.broadcast_from:
                 for packet in lossless if fades and self._is_faded(ue, Chance.MBMS, subframe) else packets:

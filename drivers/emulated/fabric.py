@@ -27,19 +27,17 @@ class Fabric:
     def stack(self, address: str) -> "EmulatedStack":
         return self.hosts.setdefault(address, EmulatedStack(self, address))
 
-    def send(self, source: str, destination: str, packet: bytes) -> str | None:
-        cell = self.cell
-        if cell and source in cell.ues:
-            return cell.from_ue(cell.ues[source], packet)
-        if cell and destination in cell.ues:
-            cell.to_ue(cell.ues[destination], packet)
-        elif host := self.hosts.get(destination):
-            self._call_soon(host.receive, packet, None)
+    def send(self, source: Address, destination: Address, payload: bytes) -> str | None:
+        if len(payload) > MAX_UDP_PAYLOAD or destination[0] not in self.hosts:
+            return None
+        cell, packet = self.cell, udp_packet(source, destination, payload)
+        if cell and (ue := cell.ues.get(source[0])):
+            return cell.from_ue(ue, packet)
+        if cell and (ue := cell.ues.get(destination[0])):
+            cell.to_ue(ue, packet)
+        else:
+            self._call_soon(self.to_ue, destination[0], packet, None)
         return None
-
-    def to_ue(self, ue: str, packet: bytes, bearer: str) -> None:
-        if host := self.hosts.get(ue):
-            host.receive(packet, bearer)
 
     def to_core(self, packet: bytes, bearer: str) -> None:
         destination = parse_udp(packet)[1][0]
@@ -47,6 +45,16 @@ class Fabric:
             self.cell.to_ue(self.cell.ues[destination], packet)
         else:
             self.to_ue(destination, packet, bearer)
+
+    def to_ue(self, ue: str, packet: bytes, bearer: str | None) -> None:
+        """Or to any other host."""
+        try:
+            source, destination, payload = parse_udp(packet)
+        except WireError:
+            return
+        if host := self.hosts.get(ue):
+            for deliver in host.ports.get(destination, ()):
+                deliver(payload, source, bearer)
 
 
 class EmulatedStack:
@@ -60,14 +68,6 @@ class EmulatedStack:
             raise OSError(errno.EADDRINUSE, f"port {local[1]} is taken")
         self.ports[local] = [*self.ports.get(local, ()), deliver]
         return _Port(self, local, deliver)
-
-    def receive(self, packet: bytes, bearer: str | None) -> None:
-        try:
-            source, destination, payload = parse_udp(packet)
-        except WireError:
-            return
-        for deliver in self.ports.get(destination, ()):
-            deliver(payload, source, bearer)
 
     async def connect(self, remote: Address, protocol: asyncio.Protocol) -> None:
         accept = self.fabric.listeners.get(remote)
@@ -88,10 +88,7 @@ class _Port:
         self._deliver = deliver
 
     def send(self, payload: bytes, destination: Address) -> str | None:
-        fabric = self._stack.fabric
-        if len(payload) > MAX_UDP_PAYLOAD or destination[0] not in fabric.hosts:
-            return None
-        return fabric.send(self._local[0], destination[0], udp_packet(self._local, destination, payload))
+        return self._stack.fabric.send(self._local, destination, payload)
 
     def close(self) -> None:
         ports = self._stack.ports

@@ -1,17 +1,33 @@
 """The bench's clock is its event loop's."""
 
 import asyncio
-import heapq
-import itertools
 import selectors
 from collections import deque
 from collections.abc import Callable
 from contextvars import Context
+from heapq import heappop, heappush
 from pathlib import Path
 from typing import Any
 
 from testbed.bench.radio_clock import RadioLoop
 from testbed.record.errors import BenchError
+
+
+class _Call:
+    """In place of asyncio's handles, which cost several times as much. A speech frame takes nine of them."""
+
+    __slots__ = ("arguments", "callback", "context")
+
+    def __init__(self, callback: Callable[..., object], arguments: tuple[Any, ...], context: Context | None) -> None:
+        self.callback: Callable[..., object] | None = callback
+        self.arguments = arguments
+        self.context = context
+
+    def cancel(self) -> None:
+        self.callback, self.arguments = None, ()
+
+    def cancelled(self) -> bool:
+        return self.callback is None
 
 
 class VirtualLoop(asyncio.BaseEventLoop):
@@ -21,40 +37,57 @@ class VirtualLoop(asyncio.BaseEventLoop):
     does not depend on when in a run it happens.
     """
 
-    _ready: deque[asyncio.Handle]
+    _ready: deque[_Call]
 
     def __init__(self) -> None:
         super().__init__()
         self._seconds = 0.0
-        self._deadlines: list[tuple[int, int, asyncio.TimerHandle]] = []
-        self._order = itertools.count()
+        self._deadlines: list[tuple[int, int, _Call]] = []
+        self._order = 0
 
     def time(self) -> float:
         return self._seconds
 
+    def call_soon(  # type: ignore[override]
+        self, callback: Callable[..., object], *args: Any, context: Context | None = None
+    ) -> _Call:
+        self._ready.append(call := _Call(callback, args, context))
+        return call
+
+    call_soon_threadsafe = call_soon  # type: ignore[assignment]
+
     def call_at(  # type: ignore[override]
         self, when: float, callback: Callable[..., object], *args: Any, context: Context | None = None
-    ) -> asyncio.TimerHandle:
-        handle = asyncio.TimerHandle(when, callback, args, self, context)
-        heapq.heappush(self._deadlines, (round(when * 1e6), next(self._order), handle))
-        return handle
+    ) -> _Call:
+        self._order += 1
+        heappush(self._deadlines, (round(when * 1e6), self._order, call := _Call(callback, args, context)))
+        return call
+
+    def call_later(  # type: ignore[override]
+        self, delay: float, callback: Callable[..., object], *args: Any, context: Context | None = None
+    ) -> _Call:
+        return self.call_at(self._seconds + delay, callback, *args, context=context)
 
     def _run_once(self) -> None:
         ready = self._ready
         while not ready:
             if not self._deadlines:
                 raise BenchError("everything on the virtual clock waits, and no timer is set")
-            microseconds, _, timer = heapq.heappop(self._deadlines)
-            if not timer.cancelled():
-                self._seconds = max(self._seconds, microseconds / 1e6)
-                ready.append(timer)
+            microseconds, _, call = heappop(self._deadlines)
+            if call.callback is not None:
+                if microseconds / 1e6 > self._seconds:
+                    self._seconds = microseconds / 1e6
+                ready.append(call)
         while ready:
-            handle = ready.popleft()
-            if not handle.cancelled():
-                handle._run()
-
-    def _write_to_self(self) -> None:
-        """There is no selector to wake."""
+            call = ready.popleft()
+            if (callback := call.callback) is not None:
+                try:
+                    if call.context is None:
+                        callback(*call.arguments)
+                    else:
+                        call.context.run(callback, *call.arguments)
+                except (Exception, asyncio.CancelledError) as error:
+                    self.call_exception_handler({"message": f"in the callback {callback!r}", "exception": error})
 
 
 def new_loop(clock: str) -> asyncio.AbstractEventLoop:

@@ -3,6 +3,7 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 from testbed.record.errors import WireError
@@ -15,6 +16,8 @@ Interceptor = Callable[[Observation, Callable[[], None]], None]
 """Decides whether, when and how often a datagram goes on."""
 Framing = Callable[[bytes], int | None]
 """The size of the message at the front of a stream, or None until that is known."""
+
+_observation = partial(tuple.__new__, Observation)  # half the cost of calling the class
 
 
 class Port(Protocol):
@@ -56,7 +59,7 @@ class Taps:
         """Hand a socket a datagram as if it had arrived. False if there is no such socket."""
         for socket in self.sockets:
             if isinstance(socket, Socket) and (socket.tap, socket.local) == (tap, destination):
-                socket.receive(payload, source, None)
+                socket.receive(payload, source, None, let_through=True)
                 return True
         return False
 
@@ -71,38 +74,28 @@ class Socket:
         self.tap = network.tap
         self.receiver = receiver
         self._taps = network.taps
-        self._port: Port | None = network.stack.bind(local, self._arrived)
+        self._port: Port | None = network.stack.bind(local, self.receive)
         self._taps.sockets[self] = None
 
-    def send(self, payload: bytes, destination: Address) -> None:
-        taps = self._taps
-        if taps.intercept and self.tap:
-            seen = Observation(self.tap, taps.now(), "out", self.local, destination, payload)
-            taps.intercept(seen, lambda: self._send(payload, destination))
-        else:
-            self._send(payload, destination)
-
-    def _send(self, payload: bytes, destination: Address) -> None:
-        if self._port:
-            taps = self._taps
+    def send(self, payload: bytes, destination: Address, let_through: bool = False) -> None:
+        taps, tap = self._taps, self.tap
+        if taps.intercept and tap and not let_through:
+            seen = Observation(tap, taps.now(), "out", self.local, destination, payload)
+            taps.intercept(seen, partial(self.send, payload, destination, let_through=True))
+        elif self._port:
             now = taps.now()
             bearer = self._port.send(payload, destination)
-            if taps.observe and self.tap:
-                taps.observe(Observation(self.tap, now, "out", self.local, destination, payload, bearer))
+            if taps.observe and tap:
+                taps.observe(_observation((tap, now, "out", self.local, destination, payload, bearer, "udp")))
 
-    def _arrived(self, payload: bytes, source: Address, bearer: str | None) -> None:
-        taps = self._taps
-        if taps.intercept and self.tap:
-            seen = Observation(self.tap, taps.now(), "in", source, self.local, payload, bearer)
-            taps.intercept(seen, lambda: self.receive(payload, source, bearer))
-        else:
-            self.receive(payload, source, bearer)
-
-    def receive(self, payload: bytes, source: Address, bearer: str | None) -> None:
-        if self._port:
-            taps = self._taps
-            if taps.observe and self.tap:
-                taps.observe(Observation(self.tap, taps.now(), "in", source, self.local, payload, bearer))
+    def receive(self, payload: bytes, source: Address, bearer: str | None, let_through: bool = False) -> None:
+        taps, tap = self._taps, self.tap
+        if taps.intercept and tap and not let_through:
+            seen = Observation(tap, taps.now(), "in", source, self.local, payload, bearer)
+            taps.intercept(seen, partial(self.receive, payload, source, bearer, let_through=True))
+        elif self._port:
+            if taps.observe and tap:
+                taps.observe(_observation((tap, taps.now(), "in", source, self.local, payload, bearer, "udp")))
             try:
                 self.receiver(payload, source)
             except WireError:

@@ -8,11 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from testbed.record.observation import Address, Observation
-from testbed.wire.ip import TCP, tcp_packet, udp_packet
+from testbed.record.observation import Address, Direction, Observation
+from testbed.wire.ip import TCP, tcp_packet, udp_headers
 
 _RAW_IP = 101
 _PACKET_HEAD = struct.Struct("<7I")
+_STAMP = struct.Struct("<II")
 _FLAGS = {"in": struct.pack("<HHI", 2, 4, 1), "out": struct.pack("<HHI", 2, 4, 2)}
 _END = bytes(4)
 
@@ -25,6 +26,17 @@ def _block(kind: int, body: bytes) -> bytes:
 def _text_option(code: int, text: str) -> bytes:
     raw = text.encode()
     return struct.pack("<HH", code, len(raw)) + raw + bytes(-len(raw) % 4) + _END
+
+
+def _frame(
+    interface: int, headers: bytes, size: int, direction: Direction, options: bytes
+) -> tuple[bytes, bytes, bytes]:
+    """The parts of a packet's block: before its time, between that and a payload of this size, and after."""
+    length = len(headers) + size
+    end = bytes(-length % 4) + _FLAGS[direction] + options
+    total = _PACKET_HEAD.size + length + len(end) + 4
+    head = _PACKET_HEAD.pack(6, total, interface, 0, 0, length, length)
+    return head[:12], head[20:] + headers, end + head[4:8]
 
 
 class Span(NamedTuple):
@@ -47,26 +59,32 @@ class Capture:
 
     def write(self, observations: Iterable[Observation], epoch: float, comment: str = "") -> Span:
         """`epoch` is the Unix time at which the bench's clock read zero. The comment goes on the first packet."""
-        blocks, zero = [], round(epoch * 1e6)
-        last_options = _text_option(1, comment) if comment else _END
+        blocks: list[bytes] = []
+        frames: dict[tuple[object, ...], tuple[bytes, bytes, bytes]] = {}
+        zero, options = round(epoch * 1e6), _text_option(1, comment) if comment else _END
         for tap, time, direction, source, destination, payload, bearer, transport in observations:
-            interface = self._interfaces.get((tap, bearer))
-            if interface is None:
-                interface = self._interfaces[tap, bearer] = len(self._interfaces)
-                name = _text_option(2, f"{tap}/{bearer}" if bearer else tap)
-                blocks.append(_block(1, struct.pack("<HHI", _RAW_IP, 0, 0) + name))
-            packet = (
-                udp_packet(source, destination, payload)
-                if transport == "udp"
-                else self._tcp(source, destination, payload)
-            )
-            stamp, pad = zero + round(time * 1e6), -len(packet) % 4
-            size = 40 + len(packet) + pad + len(last_options)
-            head = _PACKET_HEAD.pack(6, size, interface, stamp >> 32, stamp & 0xFFFFFFFF, len(packet), len(packet))
-            blocks += head, packet, bytes(pad), _FLAGS[direction], last_options, head[4:8]
-            last_options = _END
+            key = tap, bearer, direction, source, destination, len(payload), transport
+            if (frame := frames.get(key)) is None:
+                if transport == "udp":
+                    headers = udp_headers(source, destination, len(payload))
+                else:
+                    headers = self._tcp_headers(source, destination, payload)
+                frame = _frame(self._interface(tap, bearer, blocks), headers, len(payload), direction, options)
+                if transport == "udp" and options is _END:  # the packets of a stream of speech all have the same
+                    frames[key] = frame
+                options = _END
+            stamp = zero + round(time * 1e6)
+            blocks += frame[0], _STAMP.pack(stamp >> 32, stamp & 0xFFFFFFFF), frame[1], payload, frame[2]
         data = b"".join(blocks)
         return Span(self._append(data), len(data), list(self._interfaces))
+
+    def _interface(self, tap: str, bearer: str | None, blocks: list[bytes]) -> int:
+        """Its number. A new one is described in `blocks`."""
+        if (tap, bearer) not in self._interfaces:
+            self._interfaces[tap, bearer] = len(self._interfaces)
+            name = _text_option(2, f"{tap}/{bearer}" if bearer else tap)
+            blocks.append(_block(1, struct.pack("<HHI", _RAW_IP, 0, 0) + name))
+        return self._interfaces[tap, bearer]
 
     def _append(self, data: bytes) -> int:
         """Returns where in the file it begins."""
@@ -80,11 +98,11 @@ class Capture:
             raise
         return size
 
-    def _tcp(self, source: Address, destination: Address, payload: bytes) -> bytes:
+    def _tcp_headers(self, source: Address, destination: Address, payload: bytes) -> bytes:
         # Taps see a stream's messages, not its segments, so the TCP header is made up around each.
         sequence = self._sent.get((source, destination), 1)
         self._sent[source, destination] = (sequence + len(payload)) & 0xFFFFFFFF
-        return tcp_packet(source, destination, sequence, self._sent.get((destination, source), 1), payload)
+        return tcp_packet(source, destination, sequence, self._sent.get((destination, source), 1), payload)[:40]
 
 
 def read_span(path: Path, span: Span, epoch: float) -> list[Observation]:

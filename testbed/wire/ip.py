@@ -14,6 +14,7 @@ MAX_MESSAGE = 65000
 _UDP_HEADERS = struct.Struct("!B5xHxB2x4s4sHHH2x")
 
 
+@lru_cache(maxsize=4096)
 def is_multicast(host: str) -> bool:
     if ":" in host:
         return host.lower().startswith("ff") and host.index(":") == 4
@@ -34,14 +35,15 @@ def _ipv4_header(source: str, destination: str, protocol: int, size: int) -> byt
 
 
 @lru_cache(maxsize=4096)
-def _udp_headers(source: Address, destination: Address, size: int) -> bytes:
+def udp_headers(source: Address, destination: Address, size: int) -> bytes:
+    """IP and UDP, for a payload of this size."""
     header = _ipv4_header(source[0], destination[0], UDP, 8 + size)
     return header + struct.pack("!HHHH", source[1], destination[1], 8 + size, 0)
 
 
 def udp_packet(source: Address, destination: Address, payload: bytes) -> bytes:
     """A whole IP packet, without the optional UDP checksum."""
-    return _udp_headers(source, destination, len(payload)) + payload
+    return udp_headers(source, destination, len(payload)) + payload
 
 
 def tcp_packet(source: Address, destination: Address, sequence: int, ack: int, payload: bytes) -> bytes:

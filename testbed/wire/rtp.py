@@ -6,6 +6,7 @@ from typing import NamedTuple
 from testbed.record.errors import WireError
 
 _HEADER = struct.Struct("!BBHII")
+_WITH_CSRC = struct.Struct("!BBHIII")
 _STUN_COOKIE = b"\x21\x12\xa4\x42"
 
 
@@ -20,12 +21,16 @@ class Rtp(NamedTuple):
     """The first contributing source: the talker, in a stream that a server sends on as its own."""
 
     def to_bytes(self) -> bytes:
-        first, csrc = (0x80, b"") if self.csrc is None else (0x81, self.csrc.to_bytes(4))
-        second = self.marker << 7 | self.payload_type
-        return _HEADER.pack(first, second, self.sequence, self.timestamp, self.ssrc) + csrc + self.payload
+        payload_type, sequence, timestamp, ssrc, payload, marker, csrc = self
+        if csrc is None:
+            return _HEADER.pack(0x80, marker << 7 | payload_type, sequence, timestamp, ssrc) + payload
+        return _WITH_CSRC.pack(0x81, marker << 7 | payload_type, sequence, timestamp, ssrc, csrc) + payload
 
 
 def parse_rtp(data: bytes) -> Rtp:
+    if len(data) >= 16 and data[0] == 0x81 and not 192 <= data[1] <= 223:  # what every listener gets
+        _, second, sequence, timestamp, ssrc, source = _WITH_CSRC.unpack_from(data)
+        return Rtp(second & 0x7F, sequence, timestamp, ssrc, data[16:], second > 0x7F, source)
     if not is_rtp(data):
         raise WireError("not RTP")
     first, second, sequence, timestamp, ssrc = _HEADER.unpack_from(data)

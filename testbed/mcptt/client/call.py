@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from testbed.mcptt.client.channel import Channel
@@ -111,7 +112,7 @@ class Call:
 
     def attach(self, session: Session | SharedLine) -> None:
         self.session = session
-        session.bind(lambda packet: self._speech(packet, False), self._control)
+        session.bind(partial(self._speech, False), self._control)
         session.on_bye = self.end
         session.on_modified = self._modified
 
@@ -125,7 +126,7 @@ class Call:
 
     def tune(self, media: Address, control: Address | None) -> Channel:
         self.untune()
-        self.channel = Channel(self._handset, media, control, lambda packet: self._speech(packet, True), self._control)
+        self.channel = Channel(self._handset, media, control, partial(self._speech, True), self._control)
         self.steer()
         return self.channel
 
@@ -204,7 +205,7 @@ class Call:
         if response.status == 183 and (progress := Progress.of(response)):
             self.indicate("progress", invited=progress.invited, acknowledged=progress.acknowledged)
 
-    def _speech(self, packet: Rtp, broadcast: bool) -> None:
+    def _speech(self, broadcast: bool, packet: Rtp) -> None:
         if self._ssrc not in (packet.ssrc, packet.csrc):
             self.floor.speech_arrived()
             self.playout.push(packet, broadcast)

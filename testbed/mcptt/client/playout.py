@@ -15,6 +15,7 @@ class Playout:
         self._handset = handset
         self._now = handset.runtime.loop.time
         self._format = format
+        self._rate = format.rate
         self._decoder: Decoder | None = None
         self._muted = False
 
@@ -31,21 +32,18 @@ class Playout:
         self._muted = muted
 
     def _play(self, slot: Slot) -> None:
+        time, packet, broadcast, starts_spurt = slot
         tape = self._handset.tape
-        if slot.starts_spurt or tape is None or self._muted:
+        if starts_spurt or tape is None or self._muted:
             self._decoder = None
-        if tape is None or self._muted or slot.time < tape.start:
+        if tape is None or self._muted or time < tape.start:
             return
         if tape.keeps_audio:
             self._decoder = self._decoder or new_decoder(self._format)
             try:
-                tape.add(
-                    slot.time,
-                    self._format.rate,
-                    self._decoder.decode(slot.packet.payload if slot.packet else None),
-                )
+                tape.add(time, self._rate, self._decoder.decode(packet.payload if packet else None))
             except WireError:
                 self._handset.runtime.counters["garbage"] += 1
                 return
-        if slot.packet:
-            tape.frames.append(PlayedFrame(slot.time, slot.packet.ssrc, slot.packet.sequence, slot.broadcast))
+        if packet:
+            tape.frames.append(PlayedFrame(time, packet.ssrc, packet.sequence, broadcast))

@@ -37,12 +37,12 @@ class AmrWbEncoder:
         weakref.finalize(self, self._library.E_IF_exit, self._state)
         self._mode = mode
         self._octet_align = octet_align
+        self._speech = ctypes.create_string_buffer(_FRAME_OCTETS)
         self._frame = ctypes.create_string_buffer(_LONGEST_FRAME)
 
     def encode(self, pcm: bytes) -> bytes:
-        # The library may write to its input, so it gets a copy.
-        speech = ctypes.create_string_buffer(pcm, _FRAME_OCTETS)
-        size = self._library.E_IF_encode(self._state, self._mode, speech, self._frame, 0)
+        self._speech.raw = pcm.ljust(_FRAME_OCTETS, b"\0")  # a copy, since the library may write to its input
+        size = self._library.E_IF_encode(self._state, self._mode, self._speech, self._frame, 0)
         return pack_frames([self._frame.raw[:size]], self._octet_align)
 
 

@@ -30,7 +30,7 @@ class Slot(NamedTuple):
     starts_spurt: bool
 
 
-@dataclass
+@dataclass(slots=True)
 class _Spurt:
     key: tuple[int, int]
     sequence: int
@@ -90,7 +90,7 @@ class JitterBuffer:
         if spurt.played is None:
             for other in self._spurts:
                 other.superseded |= other.played is not None
-        else:
+        elif index > spurt.played + 1:
             for lost in range(spurt.played + 1, index)[:_LONGEST_CONCEALMENT]:
                 self._play(Slot(spurt.anchor + lost * FRAME_SECONDS, None, broadcast, False))
         time = spurt.anchor + index * FRAME_SECONDS
@@ -102,6 +102,8 @@ class JitterBuffer:
         # Within a spurt, timestamp and sequence number advance together.
         step = self._frame_samples
         key = packet.ssrc, (packet.timestamp - packet.sequence * step) % (0x10000 * step)
+        if self._spurts and self._spurts[-1].key == key:
+            return self._spurts[-1]
         wrapped = packet.ssrc, (key[1] + (1 << 32)) % (0x10000 * step)
         for spurt in reversed(self._spurts):
             if spurt.key in (key, wrapped):

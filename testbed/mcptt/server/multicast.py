@@ -3,7 +3,6 @@
 It has the draft's two states: start-stop, in which nothing is sent, and `active`, a conversation.
 """
 
-from collections import deque
 from dataclasses import replace
 
 from testbed.mcptt.media.srtp import Protector
@@ -17,6 +16,7 @@ from testbed.wire.rtp import Rtp, sequence_distance
 
 T16 = 0.5  # between repeats of Conversation Started
 T17, C17 = 0.2, 3  # Conversation Ended
+_REMEMBERED_PACKETS = 128
 
 
 class MulticastChannel:
@@ -34,7 +34,7 @@ class MulticastChannel:
         self._unmapping = Repeater(runtime)
         self._reserved = False
         self._sequence: int | None = None
-        self._sent: deque[tuple[int, int]] = deque(maxlen=128)
+        self._sent: dict[tuple[int, int], None] = {}
         self._held: list[tuple[Address, bytes]] = []
         self._lead = Timer(runtime, self._send_held)
 
@@ -76,7 +76,9 @@ class MulticastChannel:
 
     def send_speech(self, packet: Rtp) -> None:
         if self.active and self.subchannel and (packet.ssrc, packet.sequence) not in self._sent:
-            self._sent.append((packet.ssrc, packet.sequence))
+            self._sent[packet.ssrc, packet.sequence] = None
+            if len(self._sent) > _REMEMBERED_PACKETS:
+                del self._sent[next(iter(self._sent))]
             if data := self.protector.protect(packet) if self.protector else packet.to_bytes():
                 self._send((self.subchannel.address, self.subchannel.media_port), data)
 
