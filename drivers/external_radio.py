@@ -1,12 +1,12 @@
 """An eNodeB and a core network that the lab runs itself. The testbed touches neither, and records what is declared."""
 
-from typing import Annotated, ClassVar
+from typing import ClassVar
 
 from pydantic import Field
 
 from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
-from testbed.bench.fields import Domain, Ipv4, Model, Port, Seconds
+from testbed.bench.fields import Ipv4, Model, Port, Seconds
 from testbed.bench.hosts.wall import wall_timeout
 from testbed.bench.settings import Radio, Settings
 from testbed.record.errors import BenchError
@@ -15,7 +15,7 @@ from testbed.record.trial import Scalar
 from testbed.wire import diameter
 from testbed.wire.mb2 import M1_PORT
 
-from .srsran.core import S1AP_PORT, Epc, epc_of
+from .epc import S1AP_PORT, Epc, EpcOptions, epc_of
 
 _OF_THE_CORE = frozenset({"qci", "signalling_qci", "dedicated_bearer"})
 _OF_THE_MODEL = frozenset({"model", "loss", "loss_burst_ms", "load_burst_bytes", "bits_per_prb", "mbsfn_bits_per_prb"})
@@ -94,9 +94,7 @@ class ExternalEnb(_Declared):
             ) from None
 
 
-class EpcOptions(DeclaredOptions):
-    tac: Annotated[int, Field(ge=1, le=65533)] = 7
-    apn: Domain = "mcptt"
+class ExternalEpcOptions(DeclaredOptions, EpcOptions):
     gateway: Ipv4 | None = None
     """An address that answers a UE's ping, by which its path is proved."""
     rx: Ipv4 | None = None
@@ -109,7 +107,7 @@ class EpcOptions(DeclaredOptions):
 class ExternalEpc(_Declared, Epc):
     """A core network that the lab runs itself, with the topology's subscribers already in it."""
 
-    Options = EpcOptions
+    Options = ExternalEpcOptions
     declarable = _OF_THE_CORE
 
     @property
@@ -120,14 +118,6 @@ class ExternalEpc(_Declared, Epc):
     @property
     def reports_bearers(self) -> bool:  # type: ignore[override]
         return bool(self.options.reports_bearers)
-
-    @property
-    def tac(self) -> int:
-        return int(self.options.tac)
-
-    @property
-    def apn(self) -> str:
-        return str(self.options.apn)
 
     @property
     def gateway(self) -> str | None:

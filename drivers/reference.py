@@ -14,6 +14,7 @@ from testbed.bench.topology import Node
 from testbed.mcptt.media import amr_wb
 from testbed.record.observation import LINK_TAP, M1_TAP, MB2_TAP, RX_TAP, SERVER_TAP, Address
 from testbed.record.trial import Scalar
+from testbed.wire import diameter
 
 _SECRET_KEYS = ("password", "passwords", "token", "tokens", "group_keys")
 _KEEPALIVE_SECONDS = 0.2
@@ -99,7 +100,7 @@ class SipCoreDriver(PartDriver):
 
 
 class BmscOptions(Model):
-    port: Port = 3868
+    port: Port = diameter.PORT
     tmgi_lifetime_s: Seconds = 3600
 
 

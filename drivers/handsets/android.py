@@ -14,8 +14,9 @@ from testbed.bench.fields import Seconds, matching
 from testbed.bench.settings import Settings
 from testbed.record.errors import BenchError
 
+from ..epc import described_epc
 from .adb import AIRPLANE_MODE, Attendant, Phone
-from .network import core_of, why_not_attached
+from .network import why_not_attached
 from .relays import Switch
 from .sealed import WiredHandset
 from .wiring import PttOptions, Wiring
@@ -94,7 +95,7 @@ class Android(WiredHandset):
 
     async def _lack(self, phone: Phone) -> str | None:
         """What is still missing of a working attach."""
-        core, plmn = core_of(self.bench), self.bench.topology.plmn
+        core, plmn = described_epc(self.bench), self.bench.topology.plmn
         # Both have a value for each SIM slot.
         kinds, operators = [await phone.run("getprop", key) for key in ("gsm.network.type", "gsm.operator.numeric")]
         if "LTE" not in kinds:

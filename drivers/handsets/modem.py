@@ -17,7 +17,8 @@ from testbed.bench.topology import Node
 from testbed.record.errors import BenchError, EquipmentLost
 from testbed.record.trial import Scalar
 
-from .network import band_problem, check_subscriber, core_of, why_not_attached
+from ..epc import described_epc
+from .network import band_problem, check_subscriber, why_not_attached
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -54,7 +55,7 @@ class ModemManager(Driver):
 
     @property
     def apn(self) -> str | None:
-        core = core_of(self.bench)
+        core = described_epc(self.bench)
         return self.options.apn or (core.apn if core else None)
 
     def check(self, settings: Settings) -> None:
@@ -195,7 +196,9 @@ class ModemManager(Driver):
         if self._modem["generic"]["state"] != "disabled":  # else it may believe in a bearer of an earlier core
             await self._host.run([*modem, "--disable"], privileged=True)
         await self._host.run([*modem, "--enable"], privileged=True)
-        settings = f"apn={self.apn},ip-type=ipv4" + f",operator-id={plmn.mcc}{plmn.mnc}" * bool(core_of(self.bench))
+        settings = f"apn={self.apn},ip-type=ipv4" + f",operator-id={plmn.mcc}{plmn.mnc}" * bool(
+            described_epc(self.bench)
+        )
         command = [*modem, f"--simple-connect={settings}", f"--timeout={max(1, round(patience))}"]
         connected = await self._host.run(command, timeout=patience + 10, check=False, privileged=True)
         if connected.status:
@@ -233,7 +236,7 @@ class ModemManager(Driver):
             await self._host.run(["ip", kind, verb, *what], privileged=True)
 
     async def _round_trip(self) -> None:
-        core = core_of(self.bench)
+        core = described_epc(self.bench)
         if core and core.gateway:
             ping = ["ping", "-n", "-c", "1", "-w", str(_PING_SECONDS), "-I", self._address, core.gateway]
             answer = await self._host.run(ping, check=False, privileged=True)

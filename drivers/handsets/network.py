@@ -2,22 +2,16 @@
 
 from collections.abc import Collection
 
-from testbed.bench.bench import Bench
 from testbed.bench.driver import Driver, Unsupported
 
+from ..epc import described_epc
 from ..external_radio import ExternalEpc
 from ..sdr.bands import carrier
-from ..srsran.core import Epc
-
-
-def core_of(bench: Bench) -> Epc | None:
-    """None where the UEs are on a network that the topology does not describe."""
-    return next((driver for driver in bench.with_role(Epc.role) if isinstance(driver, Epc)), None)
 
 
 def check_subscriber(driver: Driver) -> None:
     """A core of ours makes up the keys that are left out, and no SIM card has those."""
-    core, ue = core_of(driver.bench), driver.node.ue
+    core, ue = described_epc(driver.bench), driver.node.ue
     if ue is None:
         raise Unsupported("it belongs under `ues`")
     if ue.count:
@@ -39,6 +33,6 @@ def band_problem(driver: Driver, supported: Collection[int]) -> str | None:
 
 
 def why_not_attached(driver: Driver) -> str:
-    core = core_of(driver.bench)
+    core = described_epc(driver.bench)
     refusal = core and core.attach_problem(driver.node.imsi or "")
     return refusal or "check its bands, its APN, the cables and attenuation, and the cell's clock"

@@ -17,8 +17,8 @@ from testbed.record.observation import S1U_TAP, Address
 from testbed.record.trial import Scalar
 from testbed.wire import diameter
 
-from ..srsran.core import S1AP_PORT, Epc
-from ..srsran.subscribers import HIDDEN, subscribers
+from ..epc import S1AP_PORT, Epc
+from ..subscribers import HIDDEN, subscribers
 from . import diagnosis, preflight
 from .daemons import launch_mongod, start_daemon, wait_for_mongod
 from .files import GX_PORT, MONGO_PORT, Layout, inner, realm_of, render_daemons, render_mongod
@@ -45,14 +45,6 @@ class Open5gs(Epc):
     _troubles: diagnosis.Troubles | None = None
     _borrows_database = False
     _versions: dict[str, str] = {}
-
-    @property
-    def tac(self) -> int:
-        return self.options.tac
-
-    @property
-    def apn(self) -> str:
-        return self.options.apn
 
     @property
     def gateway(self) -> str:

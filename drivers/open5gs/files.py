@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 from ipaddress import IPv4Network
-from typing import Any
+from typing import Any, Literal, get_args
 
 import yaml
 
 from testbed.bench.topology import Plmn
 from testbed.wire import diameter
 
-DAEMONS = ("hss", "pcrf", "upf", "sgwu", "smf", "sgwc", "mme")
+Daemon = Literal["hss", "pcrf", "upf", "sgwu", "smf", "sgwc", "mme"]
+DAEMONS: tuple[str, ...] = get_args(Daemon)
 """In the order they start, which spares each a retry."""
-GTPU_PORT = 2152
 HTTP_PORT = 9090
 GX_PORT = 3870
 """Of our own PCRF, whose Rx has the usual port."""

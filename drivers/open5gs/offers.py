@@ -7,7 +7,7 @@ from testbed.bench.driver import Driver
 from testbed.bench.node_logs import NODE_LOGGER
 from testbed.record.trial import Scalar
 
-from ..srsran.subscribers import subscribers
+from ..subscribers import subscribers
 from .diagnosis import Troubles
 
 if TYPE_CHECKING:

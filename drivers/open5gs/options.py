@@ -3,11 +3,12 @@
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field, SecretStr
+from pydantic import AfterValidator, SecretStr
 
-from testbed.bench.fields import Domain, Ipv4, Model
+from testbed.bench.fields import Domain, Ipv4
 
-Daemon = Literal["hss", "pcrf", "upf", "sgwu", "smf", "sgwc", "mme"]
+from ..epc import EpcOptions
+from .files import Daemon
 
 
 def _mongodb_uri(uri: SecretStr) -> SecretStr:
@@ -22,11 +23,9 @@ def _interface(name: str) -> str:
     return name
 
 
-class CoreOptions(Model):
+class CoreOptions(EpcOptions):
     bearers: Literal["own-pcrf", "stock-pcrf", "static"] = "own-pcrf"
     """How speech gets its dedicated bearer."""
-    tac: Annotated[int, Field(ge=1, le=65533)] = 7
-    apn: Domain = "mcptt"
     mongodb: Annotated[SecretStr, AfterValidator(_mongodb_uri)] | None = None
     """An existing server, as the core's host reaches it. Without one, the driver starts a `mongod` for the run."""
     tun: Annotated[str, AfterValidator(_interface)] = "ogstun"

@@ -8,10 +8,10 @@ from testbed.bench import checks
 from testbed.bench.checks import Finding
 from testbed.wire import diameter, gtpc
 
-from ..srsran.core import S1AP_PORT
+from ..epc import GTPU_PORT, S1AP_PORT
 from . import subscribers
 from .daemons import program_of
-from .files import GTPU_PORT, GX_PORT, HTTP_PORT, MONGO_PORT, Layout, inner
+from .files import GX_PORT, HTTP_PORT, MONGO_PORT, Layout, inner
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host

@@ -12,7 +12,7 @@ from testbed.record.observation import Address
 from testbed.wire import diameter, gtpc
 from testbed.wire.ip import TCP, UDP
 
-from .files import GTPU_PORT
+from ..epc import GTPU_PORT
 
 _ETH_P_ALL, _ETH_P_IP = 3, 0x0800
 _SO_ATTACH_FILTER, _SO_RCVBUFFORCE = 26, 33

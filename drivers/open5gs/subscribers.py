@@ -10,7 +10,7 @@ from typing import Any
 from testbed.record.errors import BenchError
 from testbed.wire import gx
 
-from ..srsran.subscribers import Subscriber
+from ..subscribers import Subscriber
 
 Document = dict[str, Any]
 

@@ -11,7 +11,7 @@ from testbed.wire import diameter, gtpc
 from testbed.wire.gtpc import Tunnel, parse_gtpc
 from testbed.wire.ip import TCP, parse_udp
 
-from .files import GTPU_PORT
+from ..epc import GTPU_PORT
 from .ledger import Ask, Ledger
 from .sniffer import Segment, parse_segment, parse_user_data
 

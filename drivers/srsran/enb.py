@@ -15,9 +15,9 @@ from testbed.record.errors import BenchError
 from testbed.record.trial import Scalar
 from testbed.wire.mb2 import M1_PORT
 
+from ..epc import GTPU_PORT, epc_of
 from ..sdr.radio import Radio as Sdr
 from .cell_files import MBSFN_SUBFRAMES, MSP_MS, radio_bearers, radio_resources, system_information
-from .core import GTPU_PORT, epc_of
 from .formats import Ini, Tree, libconfig_text, override
 from .mbms import M1_GROUP, gateway_of
 from .transceiver import Transceiver, TransceiverOptions

@@ -2,24 +2,21 @@
 
 import asyncio
 from ipaddress import IPv4Interface, IPv4Network
-from typing import TYPE_CHECKING, Annotated, Literal
-
-from pydantic import Field
+from typing import TYPE_CHECKING, Literal
 
 from testbed.bench import checks
 from testbed.bench.checks import Finding
 from testbed.bench.driver import Unsupported
-from testbed.bench.fields import Domain
 from testbed.bench.settings import Settings
 from testbed.record.errors import BenchError
 from testbed.record.observation import Address
 from testbed.record.trial import Scalar
 
-from .core import GTPU_PORT, S1AP_PORT, Epc
+from ..epc import GTPU_PORT, S1AP_PORT, Epc, EpcOptions
+from ..subscribers import subscribers
 from .diagnosis import CoreWatch
 from .formats import Ini
 from .program import Program, ProgramOptions
-from .subscribers import subscribers
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -29,9 +26,7 @@ _ALGORITHMS = {"milenage": "mil", "xor": "xor"}
 _AMF, _FIRST_SQN = "8000", "000000001234"
 
 
-class EpcOptions(ProgramOptions):
-    tac: Annotated[int, Field(ge=1, le=0xFFFD)] = 7
-    apn: Domain = "mcptt"
+class SrsepcOptions(ProgramOptions, EpcOptions):
     captures: list[Literal["s1ap"]] = []
 
 
@@ -39,19 +34,11 @@ class Srsepc(Program, Epc):
     """srsRAN's core network."""
 
     binary, main_file = "srsepc", "epc.conf"
-    Options = EpcOptions
+    Options = SrsepcOptions
     applies = frozenset({"radio.signalling_qci", "radio.dedicated_bearer"})
     modelled = {r"mme\.(mcc|mnc)": "the topology's plmn", r"mme\.(tac|apn)": "the node's key of that name"}
 
     _watch: CoreWatch
-
-    @property
-    def tac(self) -> int:
-        return int(self.options.tac)
-
-    @property
-    def apn(self) -> str:
-        return str(self.options.apn)
 
     @property
     def gateway(self) -> str:

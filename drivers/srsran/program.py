@@ -15,9 +15,9 @@ from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.record.errors import BenchError
 
+from ..subscribers import HIDDEN
 from .diagnosis import FATAL, diagnose
 from .formats import Ini, Overrides, ini_text
-from .subscribers import HIDDEN
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host

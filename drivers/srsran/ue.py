@@ -14,13 +14,13 @@ from testbed.bench.topology import Node
 from testbed.record.errors import BenchError
 from testbed.record.trial import Scalar
 
+from ..epc import epc_of
 from ..sdr.radio import Radio as Sdr
-from .core import epc_of
+from ..subscribers import subscriber
 from .diagnosis import attach_stage
 from .formats import Ini
 from .mbms import gateway_of
 from .metrics import UeWatch
-from .subscribers import subscriber
 from .transceiver import Transceiver, TransceiverOptions
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from testbed_drivers.open5gs.subscribers import document, provision, server_of, voice_rule, withdraw
-from testbed_drivers.srsran.subscribers import Subscriber
+from testbed_drivers.subscribers import Subscriber
 
 from testbed.record.errors import BenchError
 from tests.support import shared_data

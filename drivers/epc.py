@@ -1,12 +1,23 @@
-"""What srsenb and srsue need to know of the core network, whichever one the topology has."""
+"""What eNodeBs and UEs need to know of the core network, whichever one the topology has."""
 
 from abc import ABC, abstractmethod
+from typing import Annotated
+
+from pydantic import Field
 
 from testbed.bench.bench import Bench
 from testbed.bench.driver import Driver, Unsupported
+from testbed.bench.fields import Domain, Model
 
 S1AP_PORT = 36412
 GTPU_PORT = 2152
+
+
+class EpcOptions(Model):
+    """The keys that every core has."""
+
+    tac: Annotated[int, Field(ge=1, le=65533)] = 7
+    apn: Domain = "mcptt"
 
 
 class Epc(Driver, ABC):
@@ -18,12 +29,12 @@ class Epc(Driver, ABC):
     """Whether its PCRF, if it has one, tells the server that a dedicated bearer is up."""
 
     @property
-    @abstractmethod
-    def tac(self) -> int: ...
+    def tac(self) -> int:
+        return int(self.options.tac)
 
     @property
-    @abstractmethod
-    def apn(self) -> str: ...
+    def apn(self) -> str:
+        return str(self.options.apn)
 
     @property
     @abstractmethod
@@ -43,8 +54,12 @@ class Epc(Driver, ABC):
         return None
 
 
+def described_epc(bench: Bench) -> Epc | None:
+    """None where the UEs are on a network that the topology does not describe."""
+    return next((driver for driver in bench.with_role(Epc.role) if isinstance(driver, Epc)), None)
+
+
 def epc_of(bench: Bench) -> Epc:
-    for driver in bench.with_role(Epc.role):
-        if isinstance(driver, Epc):
-            return driver
+    if epc := described_epc(bench):
+        return epc
     raise Unsupported("it needs a core network: add an srsepc, open5gs or external-epc node")
