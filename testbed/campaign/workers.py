@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import pickle
 import shutil
 import signal
 import tempfile
@@ -40,7 +41,7 @@ _POLL_SECONDS = 0.2
 # Logging and the AMR-WB libraries belong to the process, and a Dask worker may have several threads.
 _one_at_a_time = threading.Lock()
 
-Submit = Callable[["Order"], "Future[Outcome]"]
+Submit = Callable[["Order"], "Future[Outcome] | Future[Path]"]
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,21 @@ def carry_out(order: Order) -> Outcome:
     return outcome
 
 
+def _carry_out_to_a_file(order: Order) -> Path:
+    """A pool waits for ever for the rest of a long result whose worker has ended, so a result is only a name."""
+    with tempfile.NamedTemporaryFile(delete=False) as file:
+        pickle.dump(carry_out(order), file)
+    return Path(file.name)
+
+
+def _collect(result: Outcome | Path) -> Outcome:
+    if isinstance(result, Outcome):
+        return result
+    outcome: Outcome = pickle.loads(result.read_bytes())
+    result.unlink()
+    return outcome
+
+
 class Workers:
     def __init__(self, plan: Plan, clips: Sequence[Clip], jobs: int, scheduler: str | None) -> None:
         """Raises BadInput, and starts nothing."""
@@ -127,7 +143,7 @@ class Workers:
     def run(self, blocks: Iterator[Block], stopper: Stopper) -> Generator[tuple[Block, Outcome], None, None]:
         """In the order given. Only a few blocks are ahead at a time, which keeps memory flat."""
         with _cluster(self._scheduler) if self._scheduler else _processes(self._jobs) as (submit, width):
-            pending: deque[tuple[Block, Future[Outcome]]] = deque()
+            pending: deque[tuple[Block, Future[Any]]] = deque()
             while True:
                 for block in islice(blocks, max(0, 2 * width() - len(pending))):
                     pending.append((block, submit(self._order(block))))
@@ -136,7 +152,7 @@ class Workers:
                 stopper.check()
                 if wait([pending[0][1]], _POLL_SECONDS).done:
                     block, future = pending.popleft()
-                    yield block, future.result()
+                    yield block, _collect(future.result())
 
     def _order(self, block: Block) -> Order:
         plan, info, series = self._plan, self._plan.info, block.series
@@ -155,7 +171,7 @@ def _processes(jobs: int) -> Iterator[tuple[Submit, Callable[[], int]]]:
     scratch = tempfile.mkdtemp(prefix="testbed-jobs-")
     pool = ProcessPoolExecutor(jobs, context, _end_with_parent, (theirs, scratch))
     try:
-        yield (lambda order: pool.submit(carry_out, order)), lambda: jobs
+        yield (lambda order: pool.submit(_carry_out_to_a_file, order)), lambda: jobs
     except BrokenExecutor:
         raise BenchError("a worker process died; was the machine short of memory?") from None
     finally:

@@ -23,6 +23,7 @@ configurations:
   loaded: {settings: {radio.load: 0.8, radio.qci: 9}}
   idle: {settings: {ue_state: idle}}
 """
+BULKY = "from testbed.record.observation import Observation as O; t.bench.monitor.observe(O(*'abcde', bytes(10**6)))"
 
 
 @pytest.fixture(scope="module")
@@ -39,9 +40,20 @@ def content(out):
     return (out / "trials.jsonl").read_text(), (out / "trials.csv").read_text(), summary_of(out)["kpis"], packets
 
 
-def start(*arguments):
-    line = [sys.executable, "-m", "testbed", "run", *map(str, arguments)]
-    return subprocess.Popen(line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True)
+@pytest.fixture
+def start():
+    processes = []
+
+    def start(*arguments):
+        line = [sys.executable, "-m", "testbed", "run", *map(str, arguments)]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        processes.append(subprocess.Popen(line, **quiet, start_new_session=True))
+        return processes[-1]
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()
 
 
 def wait_for_trials(process, out, count):
@@ -50,7 +62,7 @@ def wait_for_trials(process, out, count):
         time.sleep(0.005)
 
 
-def test_killed_at_random_moments_and_resumed(plain, tmp_path):
+def test_killed_at_random_moments_and_resumed(plain, tmp_path, start):
     rng = random.Random(1)
     for stored in 1, 4, 8:
         process = start(plain / "campaign.yaml", "--out", tmp_path, "--resume")
@@ -91,8 +103,9 @@ def test_one_trial_alone(plain, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
-def test_workers_end_with_the_run(tmp_path, number):
-    process = start(own_campaign(tmp_path, "trials: 1000000"), "--out", tmp_path / "out", "--jobs", 2)
+def test_workers_end_with_the_run_even_while_they_hand_over_a_block(tmp_path, number, start):
+    bulky = own_campaign(tmp_path, "trials: 1000000\nkeep: {captures: none}", BULKY)
+    process = start(bulky, "--out", tmp_path / "out", "--jobs", 2)
     wait_for_trials(process, tmp_path / "out", 1)
     (os.killpg if number == signal.SIGINT else os.kill)(process.pid, number)
     if process.wait(60) == 3:
