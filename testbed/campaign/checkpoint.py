@@ -5,21 +5,10 @@ import os
 from pathlib import Path
 
 from testbed.record.errors import BadInput
+from testbed.record.writing import write_whole
 from testbed.results.folder import CAPTURE_INDEX, TRIALS, WARMUPS
 
 FORMAT = 1
-
-
-def write_atomically(path: Path, text: str) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class Checkpoint:
@@ -42,7 +31,7 @@ class Checkpoint:
                 os.fsync(file.fileno())
                 self._sizes[path.name] = file.tell()
         self._grown.clear()
-        write_atomically(self._path, json.dumps({"format": FORMAT, "clock": clock, "sizes": self._sizes}) + "\n")
+        write_whole(self._path, json.dumps({"format": FORMAT, "clock": clock, "sizes": self._sizes}) + "\n")
 
     def roll_back(self) -> float:
         """Cut off whatever was written after the checkpoint. Returns its time on the run's clock."""

@@ -17,7 +17,7 @@ from testbed.procedures.procedure import Procedure
 from testbed.record.errors import BadInput, BenchError
 from testbed.record.impairment import Impairment
 from testbed.record.trial import KPIS, Point
-from testbed.results.run import RunInfo, SeriesInfo, point_label
+from testbed.results.run import RunInfo, SeriesInfo, point_label, series_label
 
 MOST_SERIES = 5000
 _BLOCK_TRIALS = 10
@@ -54,7 +54,7 @@ class Series:
 
     @property
     def label(self) -> str:
-        return f"{self.procedure.name} {point_label(self.point)}".strip()
+        return series_label(self.procedure.name, self.point)
 
 
 @dataclass(frozen=True)

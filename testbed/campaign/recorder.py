@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed import __version__
-from testbed.campaign.checkpoint import Checkpoint, write_atomically
+from testbed.campaign.checkpoint import Checkpoint
 from testbed.campaign.plan import Plan
 from testbed.campaign.resolved import input_digests, resolved_files, topology_data
 from testbed.campaign.secrets import redact_file, redactor_of, without_keys
@@ -22,9 +22,10 @@ from testbed.campaign.trials import Attempt
 from testbed.record.errors import BadInput
 from testbed.record.observation import Observation
 from testbed.record.trial import Scalar, TrialRecord
+from testbed.record.writing import write_whole
 from testbed.results.capture import Capture
 from testbed.results.folder import CAPTURE_INDEX, RUN, TRIALS, WARMUPS, ResultFolder
-from testbed.results.run import RunInfo, point_label
+from testbed.results.run import RunInfo, point_label, series_label
 
 _RESERVE_BYTES = 2_000_000  # given back at the end, so that a full disk still has room for the report
 _OUTPUTS = (TRIALS, "summary.json", "trials.csv", "junit.xml", "report.html")
@@ -69,7 +70,7 @@ class Recorder:
         info = replace(info, started=_now(), epoch=round(time.time(), 3), versions={"testbed": ours})
         (self._path / "resolved").mkdir(exist_ok=True)
         for name, text in resolved.items():
-            write_atomically(self._path / "resolved" / name, text)
+            write_whole(self._path / "resolved" / name, text)
         self._checkpoint.save(0.0)
         self._write_info(info)
         (self._path / TRIALS).touch()
@@ -172,7 +173,7 @@ class Recorder:
 
     def _count_harm(self, record: TrialRecord) -> None:
         for reading in record.readings.keys() & {"impaired", "coverage_changes"}:
-            label = f"{record.procedure} {point_label(record.point)}".strip()
+            label = series_label(record.procedure, record.point)
             self._harm.setdefault(reading, Counter())[label] += bool(record.readings[reading])
 
     def finish(self, stopped: str | None, out_of_time: bool) -> dict[str, Any]:
@@ -199,7 +200,7 @@ class Recorder:
         os.close(self._lock)
 
     def _write_info(self, info: RunInfo) -> None:
-        write_atomically(self._path / RUN, json.dumps(info.to_json(), indent=2, allow_nan=False) + "\n")
+        write_whole(self._path / RUN, json.dumps(info.to_json(), indent=2, allow_nan=False) + "\n")
 
 
 def is_kept(retention: Scalar, record: TrialRecord, limits: dict[str, dict[str, float]]) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from testbed.bench.bench import Bench
 from testbed.campaign.plan import Plan, Series
 from testbed.record.trial import TrialRecord
-from testbed.results.run import point_label
+from testbed.results.run import series_label
 
 _SPOILED_ALWAYS_ALLOWED = 3
 
@@ -39,7 +39,7 @@ class Schedule:
         self._spoiled: Counter[str] = Counter()
 
     def note(self, record: TrialRecord) -> None:
-        series = self._series[f"{record.procedure} {point_label(record.point)}".strip()]
+        series = self._series[series_label(record.procedure, record.point)]
         if record.spoiled:
             self._spoiled[series.label] += 1
         elif record.number > 0:

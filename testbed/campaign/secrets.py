@@ -9,6 +9,7 @@ from pydantic import SecretStr
 
 from testbed.bench.redaction import Redactor
 from testbed.record.observation import Observation
+from testbed.record.writing import replacing
 
 HIDDEN = "(secret)"
 
@@ -71,7 +72,6 @@ def redactor_of(data: Any) -> Redactor:
 
 def redact_file(path: Path, redact: Redactor) -> None:
     """A megabyte of lines at a time, since a log may be larger than memory."""
-    partial = path.with_name(f".{path.name}.partial")
     with path.open(encoding="utf-8", errors="surrogateescape", newline="") as file:
 
         def pieces() -> Iterator[str]:
@@ -80,9 +80,8 @@ def redact_file(path: Path, redact: Redactor) -> None:
 
         if all(redact(piece) == piece for piece in pieces()):
             return
-        with partial.open("w", encoding="utf-8", errors="surrogateescape", newline="") as clean:
+        with replacing(path, errors="surrogateescape") as clean:
             clean.writelines(map(redact, pieces()))
-    partial.replace(path)
 
 
 def without_keys(observations: list[Observation]) -> list[Observation]:

@@ -14,7 +14,7 @@ from rich.table import Column
 from rich.text import Text
 
 from testbed.record.trial import TrialRecord
-from testbed.results.run import RunInfo, point_label
+from testbed.results.run import RunInfo, series_label
 from testbed.results.wording import (
     RADIO_MEANINGS,
     failure_lines,
@@ -22,7 +22,6 @@ from testbed.results.wording import (
     limits_text,
     ms,
     printable,
-    series_label,
     span,
 )
 
@@ -40,14 +39,14 @@ class Pace:
     """How far a run is, and how long the rest will take."""
 
     def __init__(self, info: RunInfo, clock: Callable[[], float] = time.monotonic) -> None:
-        self._left = {(s.procedure, point_label(s.point)): info.trials_of(s) for s in info.series}
+        self._left = {series_label(s.procedure, s.point): info.trials_of(s) for s in info.series}
         self.total, self.done = sum(self._left.values()), 0
         self._clock = clock
         self._first: float | None = None
         self._since, self._timed = clock(), 0
 
     def advance(self, record: TrialRecord) -> None:
-        now, key = self._clock(), (record.procedure, point_label(record.point))
+        now, key = self._clock(), series_label(record.procedure, record.point)
         ends_series = record.outcome == "skipped" or (record.number == 0 and record.outcome != "pass")
         count = self._left[key] if ends_series else min(self._left[key], record.number > 0 and not record.spoiled)
         self._left[key] -= count

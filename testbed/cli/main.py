@@ -25,6 +25,8 @@ def main() -> None:
     # A quarter of the start-up went to collector passes over freshly imported modules, and to one more at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    if sys.argv[1:2] in (["list"], ["validate"]):
+        gc.disable()
     names = [module.name for module in pkgutil.iter_modules(cli.__path__) if module.name.endswith("_command")]
     for name in names:
         app.command(name.removesuffix("_command"))(import_module(f"{cli.__name__}.{name}").command)

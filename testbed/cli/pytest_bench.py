@@ -16,7 +16,7 @@ from testbed.procedures.trial import Failure, Trial
 from testbed.record.errors import BadInput, BenchError
 from testbed.record.trial import TrialRecord
 from testbed.results.folder import ResultFolder, new_folder
-from testbed.results.run import point_label
+from testbed.results.run import series_label
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Result:
         lines = []
         for row in summary["procedures"] + summary["kpis"]:
             if row["verdict"] == verdict:
-                label = f"{row['name']} {point_label(row['point'])}".strip()
+                label = series_label(row["name"], row["point"])
                 lines.append(": ".join(filter(None, [label, row.get("failed_step"), row.get("reason") or verdict])))
         return "\n".join([f"{verdict} (radio: {summary['bench']['radio']})", *lines[:20], f"see {self.folder.path}"])
 

@@ -17,10 +17,11 @@ def command(
 ) -> None:
     """Rebuild one run's report from its record, or draw the trend of many runs."""
     from testbed.cli.display import print_summary
+    from testbed.record.writing import write_whole
     from testbed.results.compare.runs import require_one_radio, result_folders
     from testbed.results.folder import ResultFolder
     from testbed.results.html.trend import trend_html
-    from testbed.results.outputs import replacing, stored_comparison, write_outputs
+    from testbed.results.outputs import stored_comparison, write_outputs
 
     found = {own.resolve(): own for path in paths for own in result_folders(path) or [path]}
     folders = [ResultFolder.open(path) for path in found.values()]
@@ -32,8 +33,7 @@ def command(
         if is_trend:
             html = trend_html(folders, page)
             page.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(page) as file:
-                file.write(html)
+            write_whole(page, html)
             print(f"trend of {len(folders)} runs: {page}")
         else:
             print_summary(write_outputs(folders[0], stored_comparison(folders[0])), folders[0].path)

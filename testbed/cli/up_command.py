@@ -53,7 +53,7 @@ def command(
     try:
         with (
             stopper.on_signals(),
-            reserved(described.labgrid, stopper),
+            reserved(described.labgrid, stopper, wait),
             asyncio.Runner(loop_factory=lambda: new_loop(settings.clock)) as runner,
         ):
             runner.run(main())

@@ -51,13 +51,6 @@ class ResultFolder:
     def audio_path(self, procedure: str, point: Point) -> Path:
         return self.path / "audio" / series_name(procedure, point)
 
-    def records(self) -> Iterator[TrialRecord]:
-        return self._read(self.path / TRIALS)
-
-    def warmups(self) -> Iterator[TrialRecord]:
-        """The trials that were left out, numbered from -1 downwards after each start of the bench."""
-        return self._read(self.path / WARMUPS) if (self.path / WARMUPS).exists() else iter(())
-
     def index_key(self, record: TrialRecord) -> list[object]:
         return [self.capture_path(record.procedure, record.point).name, record.number, record.start]
 
@@ -77,7 +70,8 @@ class ResultFolder:
         end = max([record.start + record.seconds, *(step.end for step in record.steps)])
         return found if found and found[0].time <= end + 1e-3 else []
 
-    def _read(self, path: Path) -> Iterator[TrialRecord]:
+    def records(self) -> Iterator[TrialRecord]:
+        path = self.path / TRIALS
         try:
             file = path.open("rb")
         except OSError as error:

@@ -5,7 +5,8 @@ from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 from testbed.record.trial import Point
-from testbed.results.wording import failure_lines, ms, printable, series_label
+from testbed.results.run import series_label
+from testbed.results.wording import failure_lines, ms, printable
 
 _TAGS = {"fail": "failure", "regressed": "failure", "error": "error", "skipped": "skipped", "inconclusive": "skipped"}
 _COUNTED = {"failures": "failure", "errors": "error", "skipped": "skipped"}

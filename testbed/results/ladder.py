@@ -6,7 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
-from testbed.record.observation import BROADCAST, LINK_TAP, M1_TAP, MB2_TAP, RX_TAP, SERVER_TAP, Address, Observation
+from testbed.record.observation import (
+    BROADCAST,
+    LINK_TAP,
+    M1_TAP,
+    MB2_TAP,
+    RX_TAP,
+    S1U_TAP,
+    SERVER_TAP,
+    Address,
+    Observation,
+)
 from testbed.wire.decode import Decoded, decode
 from testbed.wire.diameter import Diameter
 from testbed.wire.sip import SipMessage, is_sip
@@ -20,7 +30,7 @@ _SERVER, _CONTROLLING, _SIP_CORE, _BMSC, _PCRF = "server", "controlling", "SIP c
 _NETWORK_LANES = (_SIP_CORE, _BMSC, _SERVER, _CONTROLLING, _PCRF)
 _PEERS = {SERVER_TAP: None, LINK_TAP: _CONTROLLING, MB2_TAP: _BMSC, RX_TAP: _PCRF}
 # These see again what other taps have seen.
-_ECHO_TAPS = (M1_TAP, "s1-u", "s1u")
+_ECHO_TAPS = (M1_TAP, S1U_TAP)
 _RUN_PAUSE_SECONDS = 0.7  # more than the longest scheduling period in which speech is usable
 _TOGETHER_SECONDS = 0.005
 _IN_FLIGHT_SECONDS = 0.5

@@ -1,12 +1,11 @@
 """Every file that is derived from the record of a run."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from testbed.record.errors import BadInput
+from testbed.record.writing import replacing, write_whole
 from testbed.results.folder import ResultFolder
 from testbed.results.html.report import report_html
 from testbed.results.junit import junit_xml
@@ -18,18 +17,6 @@ from testbed.results.tally import tally_trials
 _COMPARISON = "comparison.json"
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[TextIO]:
-    """A file that takes the place of `path` only once it is whole."""
-    partial = path.parent / f".{path.name}.partial"
-    try:
-        with partial.open("w", encoding="utf-8", newline="") as file:
-            yield file
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_outputs(folder: ResultFolder, comparison: dict[str, Any] | None = None) -> dict[str, Any]:
     """Returns the summary. The smallest files come first, so that a nearly full disk still gets the verdict."""
     tallies = tally_trials(folder.info, folder.records())
@@ -39,10 +26,8 @@ def write_outputs(folder: ResultFolder, comparison: dict[str, Any] | None = None
         _write_json(folder.path / _COMPARISON, comparison)
     else:
         (folder.path / _COMPARISON).unlink(missing_ok=True)
-    with replacing(folder.path / "junit.xml") as file:
-        file.write(junit_xml(summary, comparison))
-    with replacing(folder.path / "report.html") as file:
-        file.write(report_html(folder, tallies, summary, comparison))
+    write_whole(folder.path / "junit.xml", junit_xml(summary, comparison))
+    write_whole(folder.path / "report.html", report_html(folder, tallies, summary, comparison))
     with replacing(folder.path / "trials.csv") as file:
         write_trials(file, folder.info, tallies, folder.records())
     write_nist(folder)
@@ -60,5 +45,4 @@ def stored_comparison(folder: ResultFolder) -> dict[str, Any] | None:
 
 
 def _write_json(path: Path, data: dict[str, Any]) -> None:
-    with replacing(path) as file:
-        file.write(json.dumps(data, indent=2, allow_nan=False) + "\n")
+    write_whole(path, json.dumps(data, indent=2, allow_nan=False) + "\n")

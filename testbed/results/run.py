@@ -71,3 +71,7 @@ class RunInfo:
 
 def point_label(point: Point) -> str:
     return ", ".join(f"{name}={value}" for name, value in point.items())
+
+
+def series_label(procedure: str, point: Point) -> str:
+    return f"{procedure} [{point_label(point)}]" if point else procedure

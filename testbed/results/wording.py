@@ -52,10 +52,6 @@ def short_label(point: Point) -> str:
     return ", ".join(parts)
 
 
-def series_label(procedure: str, point: Point) -> str:
-    return f"{procedure} [{point_label(point)}]" if point else procedure
-
-
 def failure_lines(row: dict[str, Any]) -> list[tuple[str, str]]:
     """Why a procedure's row of the summary is not a pass, as labels and their text."""
     is_told_by_step = row["failed_step"] and str(row["seen"]) in (row["reason"] or "")

@@ -24,11 +24,11 @@ configurations:
 def test_configurations_are_laid_over_the_campaign(tmp_path):
     plan = plan_of(campaign(tmp_path, CONFIGURATIONS))
     assert [(s.label, len(s.numbers), s.settings.radio.qci, s.settings.radio.load) for s in plan.series] == [
-        ("talk-burst configuration=plain, delivery=unicast", 7, 66, 0),
-        ("talk-burst configuration=plain, delivery=broadcast", 7, 66, 0),
-        ("talk-burst configuration=loaded, delivery=unicast, radio.qci=65", 3, 65, 0.5),
-        ("talk-burst configuration=loaded, delivery=unicast, radio.qci=9", 3, 9, 0.5),
-        ("registration configuration=other, delivery=broadcast", 7, 66, 0),
+        ("talk-burst [configuration=plain, delivery=unicast]", 7, 66, 0),
+        ("talk-burst [configuration=plain, delivery=broadcast]", 7, 66, 0),
+        ("talk-burst [configuration=loaded, delivery=unicast, radio.qci=65]", 3, 65, 0.5),
+        ("talk-burst [configuration=loaded, delivery=unicast, radio.qci=9]", 3, 9, 0.5),
+        ("registration [configuration=other, delivery=broadcast]", 7, 66, 0),
     ]
 
 
@@ -160,7 +160,7 @@ def test_validate_lists_points_and_time_and_imports_nothing_slow(tmp_path):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "testbed", "validate", path], capture_output=True, text=True
     )
-    assert "own listeners=2: 50 trials, about 2 min" in done.stdout
+    assert "own [listeners=2]: 50 trials, about 2 min" in done.stdout
     assert "Expected time: about 4 min for 100 trials" in done.stdout
     assert not {"numpy", "scipy", "paramiko", "distributed"} & set(done.stderr.split())
     assert json.loads(command("validate", path, "--json").stdout)["expected_bench_seconds"] == 2 * (50 + 2 * 5) * 2

@@ -58,7 +58,7 @@ def test_points_that_need_a_slow_restart_are_not_interleaved(tmp_path, monkeypat
 def test_warm_up_is_kept_apart_and_never_counted(tmp_path):
     summary = run(own_campaign(tmp_path, "trials: 4\nwarmup: 2\ninterleave: 2"), tmp_path / "out")
     folder = ResultFolder.open(tmp_path / "out")
-    assert [record.number for record in folder.warmups()] == [-1, -2, -1, -2]
+    assert [json.loads(line)["number"] for line in (folder.path / "warmup.jsonl").open()] == [-1, -2, -1, -2]
     assert [record.number for record in folder.records()] == [1, 2, 3, 4]
     assert summary["kpis"][0]["n"] == 4
 
@@ -157,7 +157,7 @@ def test_an_impairment_is_applied_in_every_trial(tmp_path):
         (0, False),
     ]
     assert ResultFolder.open(tmp_path / "out").info.notes == [
-        "talk-burst configuration=idle ran unharmed: no impairment met its message in any trial"
+        "talk-burst [configuration=idle] ran unharmed: no impairment met its message in any trial"
     ]
 
 

@@ -32,6 +32,10 @@ def test_our_own_capture_agrees_with_the_run(folder, delivery):
             assert 20 < each["transit_ms"] < values["mouth_to_ear"]["worst_ms"] - 20
 
 
+def test_a_ladder_that_is_cut_says_so(folder):
+    assert "cut after the call's first 3,000 packets" in command("analyse", *folder.rglob("*unicast*.pcapng")).stdout
+
+
 def test_a_capture_cut_short_is_read_with_a_warning(folder, tmp_path):
     data = next(folder.rglob("*unicast*.pcapng")).read_bytes()
     (tmp_path / "cut").write_bytes(data[: len(data) // 2 | 1])

@@ -1,5 +1,6 @@
-"""Fuzzing targets for the files that users write. Each gives a plan or raises BadInput, and starts nothing."""
+"""Fuzzing targets for the files that users write and keep. Each is read or raises BadInput, and starts nothing."""
 
+import json
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -9,6 +10,11 @@ from testbed.campaign.plan import Request, load_topology, make_plan
 from testbed.campaign.subscribers import parse_subscribers
 from testbed.record.errors import BadInput
 from testbed.record.text import decode_text
+from testbed.results.compare.comparison import compare
+from testbed.results.compare.runs import load_runs
+from testbed.results.folder import ResultFolder
+from testbed.results.outputs import write_outputs
+from tests.results.records import store, trials
 
 _KEY = "00112233445566778899aabbccddeeff"
 _LIST = files("testbed.campaign").joinpath("templates/subscribers.csv").read_bytes()
@@ -47,7 +53,37 @@ def read_subscribers(data):
     assert all(len(row["imsi"]) == 15 for row in parse_subscribers(decode_text(data, "file"), "file"))
 
 
+def read_nist_csv(data):
+    _from_a_file(data, lambda path: compare(*2 * [load_runs([Path(path)])]))
+
+
+def read_result_folder(data):
+    """`run.json`, an empty line, and `trials.jsonl`."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, content in zip(("run.json", "trials.jsonl"), data.partition(b"\n\n")[::2], strict=True):
+            Path(folder, name).write_bytes(content)
+        write_outputs(ResultFolder.open(Path(folder)), compare(*2 * [load_runs([Path(folder)])]))
+
+
+def _result_folder():
+    with tempfile.TemporaryDirectory() as name:
+        folder = store(Path(name, "run"), trials([100, None, 120], {"listeners": 3})).path
+        info = json.loads((folder / "run.json").read_bytes())
+        (series,) = info["series"]
+        series["settings"] = {key: series["settings"][key] for key in ("codec", "delivery", "spoiled_share")}
+        return json.dumps(info).encode() + b"\n\n" + (folder / "trials.jsonl").read_bytes()
+
+
 FILES = {
+    "nist": (
+        read_nist_csv,
+        [
+            b"Timestamp,Filename,m2e_latency,channels\n01-Mar-2026 02:00:02,F1,0.228375,(rx_voice)\nx,F2,nan,\n",
+            "Prüfung\r\nclip;M2E latency\r\n;(ms)\r\na;228,5\r\nb;230 ms\r\n;\r\nMean;229\r\n".encode("cp1252"),
+            b"0.201,0.202,0.203\n0.211,0.21,\n",
+        ],
+    ),
+    "results": (read_result_folder, [_result_folder()]),
     "campaign": (read_campaign, [_CAMPAIGN, shipped("campaign")["quickstart"].read_bytes()]),
     "topology": (
         read_topology,

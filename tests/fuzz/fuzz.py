@@ -9,7 +9,7 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["testbed", "aiosipua"]):
+with atheris.instrument_imports(include=["testbed", "testbed_drivers", "aiosipua"]):
     import aiosipua  # noqa: F401 (the SIP parser imports it late, which would leave it without coverage)
 
     from tests.fuzz.parsers import FAMILIES

@@ -125,12 +125,21 @@ def test_after_any_requests_giving_the_tmgis_back_frees_everything(steps):
     on_virtual_clock(work())
 
 
+async def end_bearers(bmsc):
+    """As the network behind a real BM-SC may."""
+    for flow, bearer in list(bmsc._bearers.items()):
+        bmsc._close(flow)
+        names = mb2.TMGI(bearer.lease.tmgi), mb2.FLOW_ID(flow.to_bytes(2))
+        event = avps(*names, mb2.BEARER_EVENT(mb2.BEARER_TERMINATED))
+        await bmsc._notify(bearer.lease.peer, mb2.BEARER_EVENT_NOTIFICATION(event))
+
+
 def test_the_server_keeps_its_tmgi_alive_and_recovers_a_bearer_that_the_network_ended():
     async def work(t):
         bmsc = t.bench.drivers["bmsc"].offers[0]
         await asyncio.sleep(1)
         since = t.now
-        await bmsc.terminate_bearers()
+        await end_bearers(bmsc)
         await t.expect("mb2", "GNR", since=since)
         await t.indication(t.talker, "bearer-lost", since=since)
         await t.indication(t.talker, "bearer-found", since=since, within=10)

@@ -111,6 +111,12 @@ def test_a_verdict_that_got_worse_is_a_regression(run, outcome):
     assert (compare([base], [new])["verdict"], compare([new], [base])["verdict"]) == ("regressed", "improved")
 
 
+def test_from_a_failed_limit_to_too_few_trials_the_figures_decide(run):
+    found = compare([run(trials(noisy(1, mean=400)[:20]))], [run(trials(noisy(2)[:20]))])
+    (kpi,) = found["kpis"]
+    assert (kpi["base"]["verdict"], kpi["new"]["verdict"], found["verdict"]) == ("fail", "inconclusive", "improved")
+
+
 def test_points_are_paired_by_their_settings_and_one_that_vanished_counts(run):
     both = run(trials(noisy(1), {"a": 1, "b": 2}) + trials(noisy(2, mean=200), {"a": 2, "b": 2}))
     one = run(trials(noisy(3, mean=200), {"b": 2, "a": 2}))

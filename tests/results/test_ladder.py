@@ -45,6 +45,12 @@ def test_a_lost_message_is_told_from_its_repeat():
     assert [label for _, _, label in rungs(seen)] == ["Floor Request (lost)", "Floor Request"]
 
 
+def test_a_grant_starts_a_new_rung_of_speech_however_short_the_pause():
+    granted = FLOOR_REQUEST.replace(b"\x80", b"\x81")
+    seen = [o for n in range(20) for o in up(0.02 * n, rtp(n))] + down(0.19, granted, 1)
+    assert [label for _, _, label in rungs(seen)] == ["RTP ×10", "Floor Granted", "RTP ×10"]
+
+
 def test_speech_folds_into_a_rung_for_each_burst():
     seen = [o for n in range(100) for o in up(0.02 * n + 5 * (n >= 60), rtp(n), arrives=n != 7)]
     assert [label for _, _, label in rungs(seen)] == ["RTP ×60 (1 lost)", "RTP ×40"]

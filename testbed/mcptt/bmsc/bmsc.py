@@ -66,14 +66,6 @@ class Bmsc:
     async def held(self) -> dict[str, int]:
         return {"tmgis": len(self._tmgis.leases), "mbms_bearers": len(self._bearers)}
 
-    async def terminate_bearers(self) -> None:
-        """End every bearer as the network would, and tell its server."""
-        for flow, bearer in list(self._bearers.items()):
-            self._close(flow)
-            names = mb2.TMGI(bearer.lease.tmgi), mb2.FLOW_ID(flow.to_bytes(2))
-            event = avps(*names, mb2.BEARER_EVENT(mb2.BEARER_TERMINATED))
-            await self._notify(bearer.lease.peer, mb2.BEARER_EVENT_NOTIFICATION(event))
-
     def _on_action(self, peer: Peer, request: Diameter) -> None:
         results: list[Avp | None] = []
         for wanted in request.avps.all(mb2.ALLOCATION_REQUEST):

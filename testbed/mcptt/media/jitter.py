@@ -45,7 +45,6 @@ class _Spurt:
 
 class JitterBuffer:
     def __init__(self, frame_samples: int, play: Callable[[Slot], None]) -> None:
-        self.discarded = 0
         self.busy_until = 0.0
         self._frame_samples = frame_samples
         self._play = play
@@ -63,7 +62,6 @@ class JitterBuffer:
         index = spurt.index + sequence_distance(packet.sequence, spurt.sequence)
         passed = spurt.superseded or (spurt.played is not None and index <= spurt.played)
         if passed or index in spurt.waiting or len(spurt.waiting) >= _MOST_BUFFERED:
-            self.discarded += 1
             return
         spurt.waiting[index] = packet, broadcast
         if index > spurt.index:

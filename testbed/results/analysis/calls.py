@@ -134,6 +134,8 @@ class Calls:
         found.start_s, found.end_s = round(found.start_s, 6), round(found.end_s, 6)
         if call.packets:
             found.ladder = ladder_text(self._ladder(call.packets)).splitlines()
+            if len(call.packets) == _LADDER_PACKETS:
+                found.ladder.append(f"{'...':>10}     cut after the call's first {_LADDER_PACKETS:,} packets")
         call.closed, call.packets, call.users, call.members = True, None, {}, set()
         self._emit(found)
 

@@ -13,8 +13,9 @@ from testbed.record.trial import Scalar, Verdict
 from testbed.results import nist
 from testbed.results.change import TOLERANCE_MS, Change, Finding, measure_change
 from testbed.results.compare.runs import Key, Kpi, Run, Series
+from testbed.results.run import series_label
 from testbed.results.summary import Row, worst
-from testbed.results.wording import ms, series_label, span
+from testbed.results.wording import ms, span
 
 FORMAT = 1
 PERCENTS = (50, 95)

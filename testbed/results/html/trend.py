@@ -15,7 +15,8 @@ from testbed.results.compare.runs import Key, Run, from_folder, series_key
 from testbed.results.folder import ResultFolder
 from testbed.results.html import charts
 from testbed.results.html.page import render
-from testbed.results.wording import KPI_TITLES, ms, series_label
+from testbed.results.run import series_label
+from testbed.results.wording import KPI_TITLES, ms
 
 _NEAR = 1.2
 
