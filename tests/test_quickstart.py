@@ -40,27 +40,36 @@ def test_with_total_loss_trials_are_missed_and_no_latency_is_invented(tmp_path):
     assert {(row["n"], row["missed"], row["p50_ms"], row["p99_ms"]) for row in rows} == {(3, 3, None, None)}
 
 
-def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
-    if not (REPOSITORY / ".git").exists():
-        pytest.skip("needs a git checkout")
-    listed = subprocess.run(
-        ["git", "ls-files"], cwd=REPOSITORY, capture_output=True, text=True, check=True
-    ).stdout.split()
-    for name in listed:
-        if (REPOSITORY / name).exists() and not name.startswith(("tests/", "docs/")):
-            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
-            (tmp_path / "source" / name).write_bytes((REPOSITORY / name).read_bytes())
-    pip = [sys.executable, "-m", "pip", "--quiet"]
-    subprocess.run([*pip, "wheel", "--no-deps", "--no-build-isolation", "./source"], cwd=tmp_path, check=True)
-    site = tmp_path / "site"
-    subprocess.run([*pip, "install", "--no-deps", "--no-index", "--target", site, *tmp_path.glob("*.whl")], check=True)
-    for name in listed:
-        top = name.partition("/")[0]
-        if top in ("testbed", "drivers", "campaigns", "topologies") and (REPOSITORY / name).exists():
-            assert (site / (name if top == "testbed" else f"testbed_{name}")).exists()
+PIP = [sys.executable, "-m", "pip", "--quiet"]
+needs_git = pytest.mark.skipif(not (REPOSITORY / ".git").exists(), reason="needs a git checkout")
+
+
+def install_and_run(source, folder):
+    site = folder / "site"
+    subprocess.run([*PIP, "install", "--no-deps", "--no-index", "--no-build-isolation", "-t", site, source], check=True)
     # -S leaves the checkout's editable install out, and the path brings back only the dependencies.
     line = [sys.executable, "-S", "-m", "testbed", "run", "quickstart", "--trials", "1"]
     path = f"{site}:{sysconfig.get_path('purelib')}"
-    result = subprocess.run(line, cwd=site.parent, env={"PYTHONPATH": path}, capture_output=True, text=True)
+    result = subprocess.run(line, cwd=folder, env={"PYTHONPATH": path}, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
-    assert list(tmp_path.glob("results/*/report.html"))
+    assert list(folder.glob("results/*/report.html"))
+    return site
+
+
+@needs_git
+def test_the_wheel_holds_every_file_and_runs_outside_the_checkout(tmp_path):
+    tracked = subprocess.check_output(["git", "ls-files"], cwd=REPOSITORY, text=True).split()
+    listed = [name for name in tracked if (REPOSITORY / name).exists() and not name.startswith(("tests/", "docs/"))]
+    for name in listed:
+        (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / "source" / name).write_bytes((REPOSITORY / name).read_bytes())
+    subprocess.run([*PIP, "wheel", "--no-deps", "--no-build-isolation", "./source"], cwd=tmp_path, check=True)
+    site = install_and_run(*tmp_path.glob("*.whl"), tmp_path)
+    for name in listed:
+        if (top := name.partition("/")[0]) in ("testbed", "drivers", "campaigns", "topologies"):
+            assert (site / (name if top == "testbed" else f"testbed_{name}")).exists()
+
+
+@needs_git
+def test_it_installs_from_a_git_url(tmp_path):
+    install_and_run(f"git+{REPOSITORY.as_uri()}", tmp_path)

@@ -62,9 +62,3 @@ class TrialRecord:
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self)
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "TrialRecord":
-        steps = [Step(**step) for step in data["steps"]]
-        values = {name: Value(**value) for name, value in data["values"].items()}
-        return cls(**{**data, "steps": steps, "values": values})

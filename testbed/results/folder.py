@@ -13,6 +13,7 @@ from testbed.record.errors import BadInput
 from testbed.record.observation import Observation
 from testbed.record.trial import Point, TrialRecord
 from testbed.results.capture import Span, read_span
+from testbed.results.reading import run_info_from, trial_from
 from testbed.results.run import FORMAT, RunInfo
 
 RUN, TRIALS, WARMUPS = "run.json", "trials.jsonl", "warmup.jsonl"
@@ -37,7 +38,7 @@ class ResultFolder:
             data = json.loads((path / RUN).read_bytes())
             if data["format"] > FORMAT:
                 raise BadInput(f"{path} was written by a newer version, in format {data['format']}; upgrade to read it")
-            return cls(path, RunInfo.from_json(data))
+            return cls(path, run_info_from(data))
         except (FileNotFoundError, NotADirectoryError):
             raise BadInput(f"{path} is not a result folder: it has no {RUN}") from None
         except OSError as error:
@@ -81,9 +82,9 @@ class ResultFolder:
                 if not line.endswith(b"\n"):  # a killed run may leave half a line
                     return
                 try:
-                    record = TrialRecord.from_json(json.loads(line))
-                except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
-                    raise BadInput(f"{path}:{number} is damaged: {type(error).__name__}: {error}") from None
+                    record = trial_from(line)
+                except (ValueError, RecursionError) as error:
+                    raise BadInput(f"{path}:{number} is damaged: {error}") from None
                 yield record
 
 

@@ -63,11 +63,6 @@ class RunInfo:
     def to_json(self) -> dict[str, Any]:
         return {"format": FORMAT, **asdict(self)}
 
-    @classmethod
-    def from_json(cls, data: dict[str, Any]) -> "RunInfo":
-        series = [SeriesInfo(**{**item, "kpis": tuple(item["kpis"])}) for item in data["series"]]
-        return cls(**{**{key: value for key, value in data.items() if key != "format"}, "series": series})
-
 
 def point_label(point: Point) -> str:
     return ", ".join(f"{name}={value}" for name, value in point.items())

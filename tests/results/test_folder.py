@@ -1,6 +1,7 @@
 import json
 import shutil
 import subprocess
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -10,7 +11,9 @@ from testbed.campaign.secrets import without_keys
 from testbed.record.observation import Observation
 from testbed.results.capture import Capture, read_span
 from testbed.results.folder import ResultFolder, series_name
+from testbed.results.outputs import write_outputs
 from tests.campaign.support import own_campaign, refused, run
+from tests.support import summary_of
 
 addresses = st.tuples(st.ip_addresses(v=4).map(str), st.integers(1, 65535))
 observations = st.builds(
@@ -70,3 +73,30 @@ def test_a_folder_that_cannot_be_read_is_refused_with_the_cause(tmp_path):
     (tmp_path / "run.json").write_text(json.dumps({"format": 2}))
     with refused("newer version"):
         ResultFolder.open(tmp_path)
+
+
+RELEASED = Path(__file__).parent / "format-1"
+
+
+def test_a_folder_of_format_1_gives_the_summary_that_it_was_stored_with(tmp_path):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    stored, rebuilt = summary_of(RELEASED), write_outputs(ResultFolder.open(tmp_path))
+    assert {key: rebuilt[key] for key in stored} == stored
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "cause"),
+    [
+        ("run.json", '"p95_ms"', '"p9;_ms"', "limits of 'access_time'"),
+        ("run.json", '"seed": 1', '"seed": []', "seed"),
+        ("run.json", '"spoiled_share"', '"other"', "lacks settings"),
+        ("run.json", '"started": "2', '"started": "x', "isoformat"),
+        ("trials.jsonl", '"outcome": "pass"', '"outcome": "fine"', "outcome"),
+        ("trials.jsonl", '"uncertainty_ms": 0.0', '"uncertainty_ms": NaN', "not a number"),
+    ],
+)
+def test_an_edited_record_is_refused_with_the_cause(tmp_path, name, old, new, cause):
+    shutil.copytree(RELEASED, tmp_path, dirs_exist_ok=True)
+    (tmp_path / name).write_text((RELEASED / name).read_text().replace(old, new))
+    with refused(name, "is damaged", cause):
+        write_outputs(ResultFolder.open(tmp_path))
