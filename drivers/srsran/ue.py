@@ -1,6 +1,7 @@
 """srsue as a UE's modem. It runs in a namespace of its own, whose only way out is the radio, and so does its client."""
 
 import asyncio
+import logging
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
@@ -26,6 +27,8 @@ from .transceiver import Transceiver, TransceiverOptions
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
     from testbed.bench.hosts.namespace import Namespace
+
+log = logging.getLogger(__name__)
 
 _DEVICE = "tun_srsue"
 _TRIES = 6
@@ -59,7 +62,8 @@ class Srsue(Transceiver):
     _watch: UeWatch
     _namespace: "Namespace"
     _attached_at = ""
-    _lost_links = 0
+    _link_failures = 0
+    _recorded_link_failures = 0
 
     @property
     def dl_earfcn(self) -> int:
@@ -111,7 +115,7 @@ class Srsue(Transceiver):
     def configuration(self) -> object:
         # srsue does not always recover from a lost link, so the next series starts it afresh.
         attenuation_db = None if self.sdr else self.bench.settings.radio.attenuation_db
-        return super().configuration(), attenuation_db, self._lost_links
+        return super().configuration(), attenuation_db, self._link_failures
 
     def captures(self) -> list[str]:
         return [f"{name}.pcap" for name in self.options.captures]
@@ -120,7 +124,7 @@ class Srsue(Transceiver):
         return [await checks.tun(await host.namespace(self.node.name))]
 
     async def start(self) -> None:
-        self._watch = UeWatch()
+        self._watch, self._recorded_link_failures = UeWatch(), self._link_failures
         self._namespace = await (await self.bench.host(self.node)).namespace(self.node.name)
         await self.start_program(self._namespace)
         attached = await self.await_line(
@@ -142,13 +146,23 @@ class Srsue(Transceiver):
     def on_line(self, line: str) -> None:
         super().on_line(line)
         self._watch.read(line)
-        self._lost_links += "Detected Radio-Link Failure" in line
+        if "Detected Radio-Link Failure" in line:
+            self._link_failures += 1
+            log.warning("node %s: srsue had a radio link failure", self.node.name)
 
     async def site(self, node: Node) -> Site:
         return self.bench.site_on(self._namespace, node, self._attached_at, _DEVICE)
 
     async def readings(self, ue: str) -> dict[str, Scalar]:
         return self._watch.readings() if self.bench.drivers[ue].node.via == self.node.name else {}
+
+    async def begin_trial(self, seed: int, at: float) -> None:
+        """srsenb calls `settle`, since the trial's phase must be drawn after it."""
+
+    async def end_trial(self) -> dict[str, Scalar]:
+        """A link failure spoils nothing: on a weak path it is a true result. One just before a trial harms it too."""
+        earlier, self._recorded_link_failures = self._recorded_link_failures, self._link_failures
+        return {f"{self.node.name}_link_failures": self._link_failures - earlier}
 
     async def settle(self) -> None:
         """Be in the state that trials start from. A UE that cannot get there shows it in the trial's `rrc_state`."""

@@ -9,6 +9,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from testbed.bench import checks
+from testbed.bench.abilities import Disturbances, TrialControl
 from testbed.record.errors import BenchError, NodeDied
 from tests.drivers.srsran.benches import GOOD, OPC, K, configured, on_radio_clock, settings
 
@@ -176,6 +177,25 @@ def test_a_sweep_restarts_only_what_it_must_and_ues_go_with_their_cell(stand_ins
     assert "K is" in kept and K not in kept and OPC not in kept
 
 
+def test_a_radio_link_failure_is_a_reading_of_one_trial_and_spoils_nothing(stand_ins, ready_hosts, caplog):
+    async def run():
+        stand_ins.play(GOOD["srsue"], then="Warning: Detected Radio-Link Failure\n")
+        async with bench_of(stand_ins, without=["mbms", "bmsc"]) as bench:
+            for name in "epc", "air", "ue1-modem":
+                await bench._start(bench.drivers[name])
+            modem = bench.drivers["ue1-modem"]
+            assert modem in bench.offering(TrialControl) and modem not in bench.offering(Disturbances)
+            assert [await modem.end_trial() for _ in range(2)] == [{"ue1-modem_link_failures": n} for n in (1, 0)]
+            modem.on_line("Warning: Detected Radio-Link Failure")  # after the last trial of a series
+            stand_ins.play(GOOD["srsue"])
+            await modem.stop()
+            await modem.start()
+            assert await modem.end_trial() == {"ue1-modem_link_failures": 0}
+
+    on_radio_clock(run())
+    assert "node ue1-modem: srsue had a radio link failure" in caplog.text
+
+
 def test_a_crash_after_the_start_fails_the_bench_and_keeps_the_backtrace(stand_ins, tmp_path):
     async def run():
         stand_ins.play(GOOD["srsenb"], files={"srsRAN.backtrace.crash": "frame 0"})
@@ -213,11 +233,11 @@ def test_a_held_port_is_named_before_anything_starts(stand_ins):
     async def run():
         async with bench_of(stand_ins) as bench:
             epc = bench.drivers["epc"]
-            hold = "import socket as s; u = s.socket(2, 2); u.bind(('', 2152)); print('held', flush=True); input()"
+            hold = "import os, socket as s; u = s.socket(2, 2); u.bind(('', 2152)); input(f'held by {os.getpid()}\\n')"
             holder = await (await bench.host(epc.node)).start([sys.executable, "-c", hold])
-            await holder.wait_for("held", 30)
+            pid = (await holder.wait_for(r"held by (\d+)", 30))[1]
             said = await failure_of(bench, epc)
-            assert re.search(rf"node epc: UDP port 2152 .* is held by python.* \(process {holder.pid}\)", said)
+            assert re.search(rf"node epc: UDP port 2152 .* is held by python.* \(process {pid}\)", said)
             assert holder.running and stand_ins.events() == []
 
     on_radio_clock(run())
