@@ -145,7 +145,7 @@ class Host:
     async def namespace(self, name: str) -> "Namespace":
         """A nameless network namespace on this host's machine, with its loopback up.
 
-        The same `name` gives the same one, until it is closed or the bench goes down.
+        The same `name` gives the same one, until the bench goes down.
         """
         return await self.machine.namespaces.get(name)
 

@@ -6,11 +6,8 @@ machine's own network at once, so it could not touch it even by mistake. Request
 
 import ctypes
 import errno
-import fcntl
 import json
 import os
-import socket
-import struct
 import sys
 from collections.abc import Callable
 from ipaddress import IPv4Interface
@@ -21,7 +18,6 @@ from testbed import __version__
 
 _NEWNET, _NEWUSER = 0x40000000, 0x10000000
 _ONLINK = 4
-_SIOCETHTOOL, _ETHTOOL_STXCSUM = 0x8946, 0x17
 
 
 def _call(function: str, *arguments: int) -> None:
@@ -75,10 +71,6 @@ class Keeper:
         self.sysctl(space, {"net/ipv4/conf/all/rp_filter": 0, "net/ipv4/conf/default/rp_filter": 0, **quiet})
         return space
 
-    def close(self, space: int) -> None:
-        self._netlink.pop(space).close()
-        os.close(space)
-
     def veth(self, space: int, name: str, peer_space: int, peer_name: str) -> None:
         peer = {"ifname": peer_name, "net_ns_fd": peer_space}
         if not self._netlink[space].link_lookup(ifname=name):
@@ -97,14 +89,6 @@ class Keeper:
             values["master"] = self._index(space, values["master"])
         self._netlink[space].link("set", index=self._index(space, name), **values)
 
-    def checksums(self, space: int, name: str) -> None:
-        request = ctypes.create_string_buffer(struct.pack("II", _ETHTOOL_STXCSUM, 0))
-        with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as any_socket:
-            fcntl.ioctl(any_socket, _SIOCETHTOOL, struct.pack("16sP16x", name.encode(), ctypes.addressof(request)))
-
-    def mac(self, space: int, name: str) -> str:
-        return str(self._netlink[space].get_links(self._index(space, name))[0].get("address"))
-
     def address(self, space: int, name: str, address: str) -> None:
         parsed = IPv4Interface(address)
         values = {"address": str(parsed.ip), "prefixlen": parsed.network.prefixlen}
@@ -115,9 +99,6 @@ class Keeper:
         if name:
             values |= {"oif": self._index(space, name), "flags": _ONLINK if via else 0}
         self._netlink[space].route("replace", dst="0.0.0.0/0" if to == "default" else to, **values)
-
-    def neighbour(self, space: int, name: str, address: str, mac: str) -> None:
-        self._netlink[space].neigh("replace", ifindex=self._index(space, name), dst=address, lladdr=mac, state=0x80)
 
     def sysctl(self, space: int, values: dict[str, Any]) -> None:
         for key, value in values.items():

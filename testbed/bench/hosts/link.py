@@ -24,10 +24,6 @@ class Listener(Protocol):
 
 
 class Child(Protocol):
-    @property
-    def pid(self) -> int | None:
-        """On this machine only."""
-
     def write(self, data: bytes) -> None: ...
 
     def end_input(self) -> None: ...

@@ -90,14 +90,15 @@ class Locks:
     async def _try(self, name: str) -> str | None:
         """Returns the holder if it is someone else."""
 
-        def lost(error: BenchError) -> None:
-            if (lock := self._held.get(name)) and lock.process is process:
+        def forget() -> bool:
+            ours = name in self._held and self._held[name].process is process
+            if ours:
                 del self._held[name]
-                self._machine.run.fail(error if process.status is None else BenchError(f"the lock was lost: {error}"))
+            return ours
 
-        def forget() -> None:
-            if (lock := self._held.get(name)) and lock.process is process:
-                del self._held[name]
+        def lost(error: BenchError) -> None:
+            if forget():
+                self._machine.run.fail(error if process.status is None else BenchError(f"the lock was lost: {error}"))
 
         answers: list[str] = []
         command = ["bash", "--norc", "-c", _HOLD, "lock", quote(name, safe=""), self._machine.run.owner]

@@ -58,13 +58,6 @@ class Namespace(Host):
         """Any of pyroute2's link attributes, such as `state`, `mtu`, `address`, `arp`, or `master` by name."""
         await self._ask("set_link", name=interface, values=values)
 
-    async def fill_checksums(self, interface: str) -> None:
-        """Turn checksum offload off, for an interface whose packets are read raw and sent on."""
-        await self._ask("checksums", name=interface)
-
-    async def mac(self, interface: str) -> str:
-        return str(await self._ask("mac", name=interface))
-
     async def add_address(self, interface: str, address: str) -> None:
         """Such as `192.0.2.1/24`."""
         await self._ask("address", name=interface, address=address)
@@ -73,19 +66,9 @@ class Namespace(Host):
         """To a subnet or `default`. With an interface, the gateway need not be in any of its subnets."""
         await self._ask("route", to=to, via=via, name=interface)
 
-    async def add_neighbour(self, interface: str, address: str, mac: str) -> None:
-        """A permanent ARP entry."""
-        await self._ask("neighbour", name=interface, address=address, mac=mac)
-
     async def sysctl(self, values: Mapping[str, str | int]) -> None:
         """Such as `{"net.ipv4.ip_forward": 1}`."""
         await self._ask("sysctl", values=dict(values))
-
-    async def close(self) -> None:
-        """Stop whatever runs here and give the namespace up. Harmless when repeated."""
-        await self.stop_all()
-        if self.machine.namespaces.forget(self):
-            await self._ask("close")
 
     async def _ask(self, action: str, **values: Any) -> Any:
         answer = await self.machine.namespaces.ask(action, self.number, values)
@@ -117,9 +100,6 @@ class Namespaces:
                 keeper = self._hello["pid"], self._hello["user"]
                 self._made[name] = Namespace(name, self._machine, *keeper, answer["result"])
         return self._made[name]
-
-    def forget(self, namespace: Namespace) -> bool:
-        return self._made.get(namespace.name) is namespace and bool(self._made.pop(namespace.name))
 
     async def ask(self, action: str, number: int | None, values: dict[str, Any]) -> dict[str, Any]:
         assert self._keeper

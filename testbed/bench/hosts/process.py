@@ -97,11 +97,6 @@ class Process:
             raise
 
     @property
-    def pid(self) -> int | None:
-        """Known only on the orchestrator's own machine."""
-        return self._child.pid if self._child else None
-
-    @property
     def running(self) -> bool:
         return not self._over.is_set()
 

@@ -119,8 +119,6 @@ def _in_thread(work: Callable[..., object], *arguments: object) -> threading.Thr
 
 
 class _Child:
-    pid = None
-
     def __init__(self, link: SshLink, channel: paramiko.Channel, listener: Listener) -> None:
         self._link = link
         self._channel = channel

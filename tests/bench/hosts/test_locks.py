@@ -70,7 +70,7 @@ def test_a_run_that_loses_its_lock_does_not_go_on(home, name):
     async def work():
         async with bench_with() as bench:
             lock = await (await bench.host("local")).lock(name)
-            os.killpg(lock.process.pid, signal.SIGKILL)
+            lock.process.signal(signal.SIGKILL)
             with pytest.raises(BenchError, match="the lock was lost"):
                 await bench.guard(asyncio.sleep(60))
             await (await bench.host("local")).lock(name)  # its file, left behind, locks nothing
