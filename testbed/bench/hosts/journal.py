@@ -10,7 +10,7 @@ import json
 import os
 import re
 import secrets
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
@@ -126,9 +126,9 @@ def dead_runs() -> Iterator[DeadRun]:
                 yield run
 
 
-def _read(path: Path, file: IO[str]) -> DeadRun | None:
+def _read(path: Path, lines: Iterable[str]) -> DeadRun | None:
     run = DeadRun(path)
-    for line in file:
+    for line in lines:
         try:
             match json.loads(line):
                 case {"format": number} if number != FORMAT:
@@ -136,9 +136,10 @@ def _read(path: Path, file: IO[str]) -> DeadRun | None:
                 case {"host": str(name), "spec": spec}:
                     run.hosts[name] = HostSpec.model_validate(spec)
                 case {"undo": int(number), "on": str(host), "command": list(command), "privileged": bool(privileged)}:
-                    run.undo[number] = Undo(host, command, privileged)
+                    if command and all(isinstance(word, str) for word in command):
+                        run.undo[number] = Undo(host, command, privileged)
                 case {"withdrawn": int(number)}:
                     run.undo.pop(number, None)
-        except ValueError:  # half a line: what it announced was never begun
+        except (ValueError, RecursionError):  # half a line: what it announced was never begun
             continue
     return run

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import paramiko
-from paramiko.hostkeys import HostKeyEntry, HostKeys, InvalidHostKey
+from paramiko.hostkeys import HostKeyEntry, HostKeys
 
 from testbed.bench.topology import DESTINATION
 from testbed.record.errors import BenchError
@@ -156,7 +156,7 @@ class _Hop(paramiko.MissingHostKeyPolicy):
                         entry = HostKeyEntry.from_line(" ".join(words[revoked:]))
                         if entry and entry.key:
                             yield entry.key, revoked, f"{path}:{number}"
-                except (InvalidHostKey, paramiko.SSHException, ValueError, AssertionError):  # as ssh skips a bad line
+                except Exception:  # ssh skips a bad line, and paramiko raises any kind of error for one
                     continue
 
     def _is_named(self, patterns: list[str]) -> bool:

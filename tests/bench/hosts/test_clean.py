@@ -95,3 +95,15 @@ def test_a_journal_cut_anywhere_gives_whole_entries_or_none(journals, undo, leng
     path.unlink()
     assert dead.hosts in ({}, {"lab": HostSpec(sudo=True)})
     assert [entry.command for entry in dead.undo.values()] == ([undo] if length >= len(whole) - 1 else [])
+
+
+def test_a_damaged_line_does_not_stop_the_rest_from_being_undone(journals):
+    journal = Journal()
+    for words in [], [7], ["true"]:
+        journal.promise("lab", words, False)
+    journal.close(tidy=True)
+    (path,) = journals()
+    path.write_text("[" * 5000 + "\n" + path.read_text())
+    (dead,) = dead_runs()
+    path.unlink()
+    assert [entry.command for entry in dead.undo.values()] == [["true"]]

@@ -49,6 +49,7 @@ def test_known_hosts_as_openssh_writes_it(sshd, home):
     known.write_text(sshd.known_host("ecdsa"))  # not the kind that would be asked for first
     subprocess.run(["ssh-keygen", "-H", "-f", known], check=True, capture_output=True)
     odd = f"@cert-authority *.example.org {sshd.keys['ecdsa']}\n{sshd.known_as} ssh-ed25519 !!\n|1|x y z\nhalf\n"
+    odd += f"{sshd.known_as} ssh-rsa AAAAB3NzaC1yc2EAAAABAwAAAAH/\n"  # its modulus is negative
     known.write_text(odd + known.read_text())
     assert hops_to(sshd.destination) == 1
     known.write_text(f"[127.0.0.?]:{sshd.port} {sshd.keys['ed25519']}\n")
