@@ -1,10 +1,9 @@
 """A modem under ModemManager, as the `modem` of a UE: our client runs on its network interface."""
 
 import asyncio
-import json
 import logging
 from contextlib import AsyncExitStack
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from testbed.bench import checks
 from testbed.bench.bench import Bench
@@ -18,6 +17,7 @@ from testbed.record.errors import BenchError, EquipmentLost
 from testbed.record.trial import Scalar
 
 from ..epc import described_epc
+from .mmcli import UNKNOWN, Bearer, Modem, ModemList, Shown, Signal, Sim, parse_shown
 from .network import band_problem, check_subscriber, why_not_attached
 
 if TYPE_CHECKING:
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-_UNKNOWN = "--"
 _POLL_SECONDS = 1
 _PING_SECONDS = 10
 
@@ -44,11 +43,12 @@ class ModemManager(Driver):
     role, after, lasting = "modem", ("epc", "enb"), True
     Options = ModemOptions
     _host: "Host"
+    _modem: Modem
 
     def __init__(self, node: Node, bench: Bench) -> None:
         super().__init__(node, bench)
         self._held = AsyncExitStack()
-        self._modem: dict[str, Any] = {}
+        self._versions: dict[str, str] = {}
         self._address = self._interface = ""
         self._drops = 0
         self._title = f"modem {self.options.imei} of node {node.name}"
@@ -81,12 +81,7 @@ class ModemManager(Driver):
         return self.apn, self._drops
 
     async def versions(self) -> dict[str, str]:
-        generic = self._modem.get("generic")
-        return (
-            {"modem": f"{generic['manufacturer']} {generic['model']}, firmware {generic['revision']}"}
-            if generic
-            else {}
-        )
+        return self._versions
 
     async def doctor(self) -> list[Finding]:
         self._host = await self.bench.host(self.node)
@@ -100,7 +95,7 @@ class ModemManager(Driver):
             await self._inspect()
         except BenchError as error:
             return [*findings, Finding("problem", str(error), "compare `mmcli -L` and `mmcli -m N` with the topology")]
-        return [*findings, Finding("ok", f"{self._title} is {self._modem['generic']['state']}")]
+        return [*findings, Finding("ok", f"{self._title} is {self._modem.state}")]
 
     async def start(self) -> None:
         self._host = await self.bench.host(self.node)
@@ -115,9 +110,8 @@ class ModemManager(Driver):
         await self._connect()
         await self._route(await self._bearer())
         await self._round_trip()
-        await self._host.run(
-            ["mmcli", "-m", self._modem["dbus-path"], "--signal-setup=1"], check=False, privileged=True
-        )
+        await self._host.run(["mmcli", "-m", self._modem.path, "--signal-setup=1"], check=False, privileged=True)
+        self._versions = {"modem": f"{self._modem.manufacturer} {self._modem.model}, firmware {self._modem.revision}"}
         self.offers = [self]
 
     async def stop(self) -> None:
@@ -130,18 +124,16 @@ class ModemManager(Driver):
         if self.bench.drivers[ue].node.via != self.node.name:
             return {}
         try:
-            lte = (await self._show("-m", self._modem["dbus-path"], "--signal-get"))["modem"]["signal"]["lte"]
+            return dict((await self._show(Signal, "-m", self._modem.path, "--signal-get")).readings)
         except BenchError:  # not every modem can tell
             return {}
-        named = {"rsrp_dbm": lte["rsrp"], "snr_db": lte["snr"]}
-        return {name: float(value) for name, value in named.items() if value != _UNKNOWN}
 
     async def begin_trial(self, seed: int, at: float) -> None:
         """A modem has no state that we can set."""
 
     async def end_trial(self) -> dict[str, Scalar]:
         try:
-            state = (await self._show("-m", self._modem["dbus-path"]))["modem"]["generic"]["state"]
+            state = (await self._show(Modem, "-m", self._modem.path)).state
         except BenchError as error:
             raise EquipmentLost(f"{self._title} has dropped out: {error}") from None
         # That may be the network's doing, so the trial stands. The next start of the bench connects it again.
@@ -152,79 +144,69 @@ class ModemManager(Driver):
         topology = self.bench.topology
         return node.host if topology.host(node.host).namespace else f"machine {topology.machine_of(node.host)}"
 
-    async def _show(self, *arguments: str) -> Any:
-        shown = await self._host.run(["mmcli", "--output-json", *arguments], privileged=True)
-        try:
-            return json.loads(shown.out)
-        except ValueError:
-            raise BenchError(f"mmcli on {self._host.name} printed no JSON: {shown.out[:80]!r}") from None
+    async def _show(self, kind: type[Shown], *arguments: str) -> Shown:
+        return parse_shown(kind, (await self._host.run(["mmcli", "--output-json", *arguments], privileged=True)).out)
 
     async def _find(self) -> str | None:
         """Says why not, if the modem is not there."""
         others = []
-        for path in (await self._show("--list-modems"))["modem-list"]:
-            modem = (await self._show("-m", path))["modem"]
-            if modem["generic"]["equipment-identifier"] == self.options.imei:
+        for path in (await self._show(ModemList, "--list-modems")).paths:
+            modem = await self._show(Modem, "-m", path)
+            if modem.imei == self.options.imei:
                 self._modem = modem
                 return None
-            others.append(modem["generic"]["equipment-identifier"])
+            others.append(modem.imei)
         return f"{self._title} is not on host {self._host.name}: ModemManager lists {', '.join(others) or 'none'}"
 
     async def _inspect(self) -> None:
         """What would otherwise show only as an attach that never ends."""
-        generic = self._modem["generic"]
-        if generic["state"] == "failed":
-            raise BenchError(f"{self._title} has failed: {generic['state-failed-reason']}")
-        if generic["state"] == "locked":
-            raise BenchError(f"{self._title} needs its {generic['unlock-required']}: turn the SIM card's PIN off")
-        bands = [int(band.removeprefix("eutran-")) for band in generic["supported-bands"] if band.startswith("eutran-")]
-        if problem := band_problem(self, bands):
+        modem = self._modem
+        if modem.state == "failed":
+            raise BenchError(f"{self._title} has failed: {modem.failed_reason}")
+        if modem.state == "locked":
+            raise BenchError(f"{self._title} needs its {modem.unlock_required}: turn the SIM card's PIN off")
+        if problem := band_problem(self, modem.lte_bands):
             raise BenchError(f"{self._title}: {problem}")
-        if self.node.imsi and generic["sim"] != _UNKNOWN:
-            imsi = (await self._show("--sim", generic["sim"]))["sim"]["properties"]["imsi"]
-            if imsi not in (self.node.imsi, _UNKNOWN):
+        if self.node.imsi and modem.sim != UNKNOWN:
+            imsi = (await self._show(Sim, "--sim", modem.sim)).imsi
+            if imsi not in (self.node.imsi, UNKNOWN):
                 raise BenchError(f"{self._title} holds the SIM card {imsi}, but the topology says {self.node.imsi}")
 
     async def _connect(self) -> None:
-        modem, plmn, patience = (
-            ["mmcli", "-m", self._modem["dbus-path"]],
-            self.bench.topology.plmn,
-            self.options.attach_s,
-        )
+        modem, plmn, patience = ["mmcli", "-m", self._modem.path], self.bench.topology.plmn, self.options.attach_s
         # Its number may have changed by the time a crash is cleaned up; its place on the bus has not.
-        self._undo_later(["mmcli", "-m", self._modem["generic"]["device"], "--disable"])
-        if self._modem["generic"]["state"] != "disabled":  # else it may believe in a bearer of an earlier core
+        self._undo_later(["mmcli", "-m", self._modem.device, "--disable"])
+        if self._modem.state != "disabled":  # else it may believe in a bearer of an earlier core
             await self._host.run([*modem, "--disable"], privileged=True)
         await self._host.run([*modem, "--enable"], privileged=True)
-        settings = f"apn={self.apn},ip-type=ipv4" + f",operator-id={plmn.mcc}{plmn.mnc}" * bool(
-            described_epc(self.bench)
-        )
+        operator = f",operator-id={plmn.mcc}{plmn.mnc}" if described_epc(self.bench) else ""
+        settings = f"apn={self.apn},ip-type=ipv4{operator}"
         command = [*modem, f"--simple-connect={settings}", f"--timeout={max(1, round(patience))}"]
         connected = await self._host.run(command, timeout=patience + 10, check=False, privileged=True)
         if connected.status:
             raise BenchError(f"{self._title} did not attach: {why_not_attached(self)} ({connected.err.strip()})")
 
-    async def _bearer(self) -> dict[str, Any]:
-        for path in (await self._show("-m", self._modem["dbus-path"]))["modem"]["generic"]["bearers"]:
-            bearer: dict[str, Any] = (await self._show("--bearer", path))["bearer"]
-            if bearer["status"]["connected"] == "yes" and bearer["properties"]["apn"] == self.apn:
+    async def _bearer(self) -> Bearer:
+        for path in (await self._show(Modem, "-m", self._modem.path)).bearers:
+            bearer = await self._show(Bearer, "--bearer", path)
+            if bearer.connected == "yes" and bearer.apn == self.apn:
                 return bearer
         raise BenchError(f"{self._title} connected, but has no bearer on the APN {self.apn}")
 
-    async def _route(self, bearer: dict[str, Any]) -> None:
+    async def _route(self, bearer: Bearer) -> None:
         """Only packets from the UE's address use the modem, so the host's own routes, and SSH, are left alone."""
-        config, interface = bearer["ipv4-config"], bearer["status"]["interface"]
-        address, gateway, table = config["address"], config["gateway"], str(1000 + int(self.options.imei[-9:]))
-        if address == _UNKNOWN:
-            why = f"leaves its address to {config['method'].upper()}: switch it to QMI or MBIM mode"
+        address, gateway, interface = bearer.address, bearer.gateway, bearer.interface
+        table = str(1000 + int(self.options.imei[-9:]))
+        if address == UNKNOWN:
+            why = f"leaves its address to {bearer.method.upper()}: switch it to QMI or MBIM mode"
             raise BenchError(f"{self._title} {why}")
         if self.node.address not in (None, address):
             raise BenchError(
                 f"{self._title} was given the address {address}, but the topology says {self.node.address}"
             )
         self._address, self._interface = address, interface
-        mtu = ["mtu", config["mtu"]] if config["mtu"] not in (_UNKNOWN, "0") else []
-        via = ["via", gateway, "onlink"] if gateway != _UNKNOWN else []
+        mtu = ["mtu", bearer.mtu] if bearer.mtu not in (UNKNOWN, "0") else []
+        via = ["via", gateway, "onlink"] if gateway != UNKNOWN else []
         self._undo_later(["ip", "link", "set", "dev", interface, "down"])
         await self._host.run(["ip", "link", "set", "dev", interface, "up", *mtu], privileged=True)
         for kind, verb, what in (
