@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from testbed.bench.driver import Driver
 
 from . import diagnosis
+from .files import program_of
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -28,10 +29,6 @@ _MONGOD_FAILURES = {
     "Address already in use": "mongod failed: its port is in use",
     "No space left on device": "mongod failed: the disk of the run's directory is full",
 }
-
-
-def program_of(daemon: str) -> str:
-    return f"open5gs-{daemon}d"
 
 
 async def start_daemon(

@@ -15,7 +15,7 @@ from testbed.bench.topology import Node
 from testbed.record.errors import BenchError
 from testbed.record.observation import S1U_TAP, Address
 from testbed.record.trial import Scalar
-from testbed.wire import diameter
+from testbed.wire import diameter, gx
 
 from ..epc import S1AP_PORT, Epc
 from ..subscribers import HIDDEN, subscribers
@@ -75,7 +75,7 @@ class Open5gs(Epc):
             raise Unsupported(f"its address is in the UEs' subnet {subnet}")
         if self.options.bearers == "own-pcrf" and "pcrf" in self.options.overrides:
             raise Unsupported("there are overrides for Open5GS's PCRF, which `bearers: own-pcrf` does not run")
-        if settings.radio.signalling_qci in (1, 65, 66):
+        if settings.radio.signalling_qci in gx.GBR_QCIS:
             raise Unsupported("the default bearer cannot have a guaranteed bit rate", "radio.signalling_qci")
         if self.options.bearers == "static" and (self._server() is None or self._server_takes_sip()):
             raise Unsupported("a static rule matches the MCPTT server's address, which must not be the SIP core's")
@@ -127,8 +127,7 @@ class Open5gs(Epc):
 
     async def wait_for_enb(self) -> None:
         assert self._troubles
-        # The log has no line for an S1 Setup that succeeds.
-        while not any(enb["s1"]["setup_success"] for enb in await self._core.listing("mme", "enb-info")):
+        while not await self._core.has_enb():
             if self._troubles.s1:
                 raise BenchError(self._troubles.s1)
             await wall_sleep(_POLL_SECONDS)

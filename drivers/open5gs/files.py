@@ -22,6 +22,10 @@ _DICTIONARIES = ("rfc5777", "mip6i", "nasreq", "nas_mipv6", "dcca", "dcca_3gpp")
 _FEWEST_UES = 64
 
 
+def program_of(daemon: str) -> str:
+    return f"open5gs-{daemon}d"
+
+
 def inner(daemon: str) -> str:
     """Where the other daemons reach it. A packaged Open5GS has 127.0.0.x, and may run beside ours."""
     return f"127.5.0.{_HOST_NUMBERS[daemon]}"

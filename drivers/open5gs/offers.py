@@ -59,12 +59,10 @@ class Witness:
 
     async def readings(self, ue: str) -> dict[str, Scalar]:
         """The MME's view, which is all there is of a sealed handset: a UE has S1 exactly while it has RRC."""
-        known = {item["supi"].removeprefix("imsi-"): item for item in await self._core.listing("mme", "ue-info")}
-        state = known.get(self._imsis.get(ue), {}).get("cm_state")
+        state = (await self._core.cm_states()).get(self._imsis[ue]) if ue in self._imsis else None
         return {"rrc_state": state} if state in ("connected", "idle") else {}
 
     async def held(self) -> dict[str, int]:
-        """By the SMF's own list, but for those that last from attach to detach."""
-        sessions = [session for item in await self._core.listing("smf", "pdu-info") for session in item["pdu"]]
+        """Not those that last from attach to detach."""
         lasting = 1 + self._static_rule
-        return {"dedicated_bearers": sum(len(session.get("qos_flows", [])[lasting:]) for session in sessions)}
+        return {"dedicated_bearers": sum(max(0, count - lasting) for count in await self._core.bearer_counts())}

@@ -2,9 +2,6 @@
 
 import asyncio
 import errno
-import http.client
-import itertools
-import json
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +11,12 @@ from testbed.record.errors import BenchError
 from testbed.record.observation import Observation
 from testbed.wire import diameter, rx
 
-from . import subscribers
-from .files import HTTP_PORT, inner
+from . import pages, subscribers
+from .files import inner
 from .ledger import Ledger
 from .pcrf import Pcrf, Policy
 from .sniffer import Sniffer
 from .watch import Report, Watch
-
-_HTTP_SECONDS = 5
 
 
 @dataclass(frozen=True)
@@ -64,9 +59,18 @@ class Core:
     async def raise_tun(self, name: str, gateway: str, prefix: int) -> None:
         await asyncio.to_thread(_raise_tun, name, gateway, prefix)
 
-    async def listing(self, daemon: str, page: str) -> list[dict[str, Any]]:
-        """The items of one of a daemon's JSON pages, such as the MME's `enb-info`."""
-        return await asyncio.to_thread(_listing, daemon, page)
+    async def has_enb(self) -> bool:
+        """The log has no line for an S1 Setup that succeeds."""
+        return any(enb.s1.setup_success for enb in await asyncio.to_thread(pages.fetch, pages.Enb))
+
+    async def cm_states(self) -> dict[str, str]:
+        """By IMSI."""
+        return {ue.supi.removeprefix("imsi-"): ue.cm_state for ue in await asyncio.to_thread(pages.fetch, pages.Ue)}
+
+    async def bearer_counts(self) -> list[int]:
+        """Of each session, by the SMF's own list."""
+        ues = await asyncio.to_thread(pages.fetch, pages.Sessions)
+        return [len(session.qos_flows) for ue in ues for session in ue.pdu]
 
     async def use_qci(self, qci: int) -> None:
         if self._pcrf:
@@ -121,20 +125,3 @@ def _raise_tun(name: str, gateway: str, prefix: int) -> None:
         except NetlinkError as error:
             if error.code != errno.EEXIST:
                 raise BenchError(f"cannot give {name} the address {gateway}/{prefix}: {error}") from None
-
-
-def _listing(daemon: str, page: str) -> list[dict[str, Any]]:
-    items: list[dict[str, Any]] = []
-    for number in itertools.count():
-        connection = http.client.HTTPConnection(inner(daemon), HTTP_PORT, timeout=_HTTP_SECONDS)
-        try:
-            connection.request("GET", f"/{page}?page={number}")
-            body = json.load(connection.getresponse())
-            items += body["items"]
-            if len(body["items"]) < body["pager"]["page_size"]:
-                break
-        except (OSError, ValueError, KeyError, http.client.HTTPException) as error:
-            raise BenchError(f"open5gs-{daemon}d did not give its page /{page}: {error!r}") from None
-        finally:
-            connection.close()
-    return items

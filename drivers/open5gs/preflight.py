@@ -10,8 +10,7 @@ from testbed.wire import diameter, gtpc
 
 from ..epc import GTPU_PORT, S1AP_PORT
 from . import subscribers
-from .daemons import program_of
-from .files import GX_PORT, HTTP_PORT, MONGO_PORT, Layout, inner
+from .files import GX_PORT, HTTP_PORT, MONGO_PORT, Layout, inner, program_of
 
 if TYPE_CHECKING:
     from testbed.bench.hosts.host import Host
@@ -65,7 +64,7 @@ async def _missing(host: "Host", name: str) -> Finding:
 
 
 def _judge(host: "Host", version: str) -> Finding:
-    numbers = tuple(map(int, re.findall(r"\d+", version)[:3]))
+    numbers = tuple(map(int, re.findall(r"\d{1,9}", version)[:3]))
     what = f"Open5GS on host {host.name} is version {version}"
     if numbers < OLDEST:
         return Finding("problem", what, f"install {'.'.join(map(str, OLDEST))} or later")

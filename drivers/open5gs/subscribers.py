@@ -14,12 +14,12 @@ from ..subscribers import Subscriber
 
 Document = dict[str, Any]
 
-PATIENCE_SECONDS = 5.0
 VOICE_PRIORITY = 2
 VOICE_BITRATE = 160_000
 """Of a rule in the subscription: what the server asks for its speech and floor control flows together."""
 
 _MARK = "mcptt_testbed"  # on our documents. It holds the one that ours displaced, so that a crash loses nothing
+_PATIENCE_MS = 5000
 _DEFAULT_PRIORITY = 8
 _AMBR = 100_000_000
 _OFF, _ON = 1, 2
@@ -65,9 +65,9 @@ def document(subscriber: Subscriber, apn: str, default_qci: int, rules: list[Doc
     }
 
 
-def provision(uri: str, documents: list[Document], patience: float = PATIENCE_SECONDS) -> None:
+def provision(uri: str, documents: list[Document]) -> None:
     """Write these subscribers and read them back: all of them, or none."""
-    with _writing, _collection(uri, patience) as collection:
+    with _writing, _collection(uri) as collection:
         try:
             for wanted in documents:
                 _write(collection, wanted)
@@ -76,9 +76,9 @@ def provision(uri: str, documents: list[Document], patience: float = PATIENCE_SE
             raise
 
 
-def withdraw(uri: str, imsis: list[str], patience: float = PATIENCE_SECONDS) -> None:
+def withdraw(uri: str, imsis: list[str]) -> None:
     """Remove our subscribers, and put back those that they displaced."""
-    with _writing, _collection(uri, patience) as collection:
+    with _writing, _collection(uri) as collection:
         _withdraw(collection, imsis)
 
 
@@ -130,11 +130,11 @@ def _pymongo() -> Any:
 
 
 @contextmanager
-def _collection(uri: str, patience: float) -> Iterator[Any]:
+def _collection(uri: str) -> Iterator[Any]:
     pymongo = _pymongo()
     # Its errors may quote the URI or a document, so none of their text is passed on.
     try:
-        client = pymongo.MongoClient(uri, serverSelectionTimeoutMS=patience * 1000, timeoutMS=patience * 1000)
+        client = pymongo.MongoClient(uri, serverSelectionTimeoutMS=_PATIENCE_MS, timeoutMS=_PATIENCE_MS)
     except (pymongo.errors.PyMongoError, ValueError):
         raise BenchError("the mongodb option is not a URI that MongoDB takes") from None
     began = time.monotonic()
@@ -158,7 +158,7 @@ def server_of(uri: str) -> str:
 def _look(uri: str) -> str:
     if not uri:
         return f"pymongo is version {_pymongo().version}"
-    with _collection(uri, PATIENCE_SECONDS) as collection:
+    with _collection(uri) as collection:
         collection.find_one({}, {"_id": True})
     return f"MongoDB at {server_of(uri)} answers"
 

@@ -34,7 +34,7 @@ def test_healthy_logs_hold_no_fault():
 @pytest.mark.parametrize(
     ("names", "said"),
     [
-        (["mme-wrong-key"], f"the core rejected the key of IMSI {IMSI}"),  # FIELD.md row 12
+        (["mme-wrong-key"], f"the core rejected the key of IMSI {IMSI}"),
         (["mme-unknown-imsi"], f"the core does not know IMSI {IMSI}"),
         (["mme-wrong-apn"], "asked for the APN mcptt, but the core serves only voice"),
         (["smf-pcrf-down", "mme-pcrf-down"], "the SMF has no connection to the PCRF"),
@@ -50,7 +50,7 @@ def test_a_refused_attach_is_explained_until_one_succeeds(names, said):
 @pytest.mark.parametrize(
     ("name", "said"), [("mme-wrong-plmn", "PLMN is not 001/01"), ("mme-wrong-tac", "is not TAC 7 of PLMN 001/01")]
 )
-def test_a_refused_enodeb_is_explained_until_the_next_connects(name, said):  # FIELD.md row 13
+def test_a_refused_enodeb_is_explained_until_the_next_connects(name, said):
     assert said in troubles_after(f"run-faults/{name}").s1
     assert troubles_after(f"run-faults/{name}", "good/mme-attach-bearer").s1 is None
 
@@ -58,7 +58,7 @@ def test_a_refused_enodeb_is_explained_until_the_next_connects(name, said):  # F
 @pytest.mark.parametrize(
     ("name", "said"),
     [
-        ("mme-enb-refuses-qci", "the eNodeB does not support the QCI"),  # FIELD.md row 16
+        ("mme-enb-refuses-qci", "the eNodeB does not support the QCI"),
         ("pcrf-no-qci1-rule", "no rule for QCI 1"),
         ("pcrf-control-refused", "no rule for QCI 5"),
         ("pcrf-db-lost", "lost MongoDB"),

@@ -54,14 +54,14 @@ START_FAULTS = {
     "pcrf-no-dictionaries": (ABORTS, "dictionaries are not loaded"),
     "pcrf-no-tls-cred": (ABORTS, "wants a TLS certificate"),
     "pcrf-sctp-unavailable": (ABORTS, "the kernel has no SCTP"),
-    "pcrf-unknown-key": (RUNS_ON, "does not know the configuration key metricz"),  # FIELD.md row 15
+    "pcrf-unknown-key": (RUNS_ON, "does not know the configuration key metricz"),
     "pcrf-yaml-syntax": (EXITS, "is not valid YAML"),
     "sgwc-sgwu-absent": (RUNS_ON, "its PFCP peer at 127.0.0.6 does not answer"),
     "sgwu-address-not-local": (EXITS, "10.45.9.9 is not an address of its host"),
     "sgwu-gtpu-port-in-use": (EXITS, "port 2152 of 127.0.0.6 is in use"),
     "smf-missing-dns": (EXITS, "its configuration lacks smf.dns"),
     "smf-scp-absent": (RUNS_ON, "finds no SCP or NRF at 127.0.0.200"),
-    "upf-no-tun-permission": (EXITS, "may not open the TUN device ogstun"),  # FIELD.md row 19
+    "upf-no-tun-permission": (EXITS, "may not open the TUN device ogstun"),
 }
 
 
@@ -96,7 +96,7 @@ def test_a_fault_at_start_gives_its_diagnosis_within_the_time_out(name, tmp_path
     [
         ({}, "ok", "is version 2.8.0"),
         (dict.fromkeys(DAEMONS, "Open5GS v2.7.7-12-gabc"), "ok", "is version 2.7.7-12-gabc"),
-        (dict.fromkeys(DAEMONS, "Open5GS v2.7.6"), "problem", "install 2.7.7 or later"),  # FIELD.md row 15
+        (dict.fromkeys(DAEMONS, "Open5GS v2.7.6"), "problem", "install 2.7.7 or later"),
         (dict.fromkeys(DAEMONS, "Open5GS v2.10.0"), "warning", "newer than any"),
         ({"smf": "Open5GS v2.7.7"}, "problem", "open5gs-smfd 2.7.7"),
         ({"upf": "error while loading shared libraries"}, "problem", "open5gs-upfd on host .*does not tell"),
@@ -120,7 +120,7 @@ def test_a_host_without_open5gs_is_told_so_once(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not shutil.which("ss"), reason="ss is not installed")
-def test_a_taken_port_is_named_with_its_owner_before_anything_starts(tmp_path):  # FIELD.md row 18
+def test_a_taken_port_is_named_with_its_owner_before_anything_starts(tmp_path):
     for daemon in DAEMONS:
         stand_in(tmp_path, f"open5gs-{daemon}d", f"touch {tmp_path}/started")
     driver = core(topology(tmp_path, address="127.5.7.1"))
@@ -181,7 +181,7 @@ def test_a_core_from_start_to_the_death_of_a_daemon(tmp_path):
         assert "10.45.0.1" in (await host.run(["cat", "/proc/net/fib_trie"])).out
         assert "mcptt0\t00002D0A" in (await host.run(["cat", "/proc/net/route"])).out
 
-        # FIELD.md row 19: a packet from another host is forwarded into the device.
+        # A packet from another host is forwarded into the device.
         assert (await preflight.forwarding(host, driver.layout())).level == "ok"
         apart = await driver.bench.host("apart")
         await apart.sysctl({"net.ipv4.ip_forward": 0})
@@ -222,7 +222,7 @@ def test_a_core_from_start_to_the_death_of_a_daemon(tmp_path):
     assert not any(process.running for process in driver.processes)
 
 
-def test_identities_stay_text_and_come_from_one_plmn():  # FIELD.md rows 13 and 14
+def test_identities_stay_text_and_come_from_one_plmn():
     files = core(topology(plmn={"mcc": "001", "mnc": "010"}, tac=9)).render()
     mme = yaml.safe_load(files["mme.yaml"])["mme"]
     assert mme["tai"] == [{"plmn_id": {"mcc": "001", "mnc": "010"}, "tac": 9}]
@@ -252,7 +252,7 @@ def test_overrides_are_merged_into_a_daemons_file():
         ("static", 66, [(66, True)], None),
     ],
 )
-def test_each_way_to_a_bearer_sets_up_the_core_and_the_server(bearers, qci, rules, rx):  # FIELD.md row 16
+def test_each_way_to_a_bearer_sets_up_the_core_and_the_server(bearers, qci, rules, rx):
     driver = core(topology(bearers=bearers), **{"radio.qci": 66})
     session = json.loads(driver.render()["subscribers.json"])[0]["slice"][0]["session"][0]
     assert [(rule["qos"]["index"], "flow" in rule) for rule in session["pcc_rule"]] == rules

@@ -64,7 +64,7 @@ def test_the_other_ways_to_a_bearer_record_the_qci_really_granted(tmp_path, bear
     assert {(trial["granted_qci"], trial["speech_qci"]) for trial in trials} == {(qci, qci)}
 
 
-def test_the_real_daemons_use_an_existing_database_and_a_key_they_ignore_is_fatal():  # FIELD.md row 15
+def test_the_real_daemons_use_an_existing_database_and_a_key_they_ignore_is_fatal():
     overrides = {"mme": {"mme": {"no_such_key": "1"}}}
     driver = core(topology(namespace=True, mongodb="mongodb://127.0.0.1/lab", overrides=overrides))
     count = "import pymongo; print(pymongo.MongoClient('127.0.0.1').lab.subscribers.count_documents({}))"
