@@ -20,7 +20,9 @@ from testbed.record.trial import Scalar
 if TYPE_CHECKING:
     from testbed.bench.hosts.locks import Lock
 
-Decibels = Annotated[float, Field(ge=0, le=200)]
+_MOST_DB = 200
+
+Decibels = Annotated[float, Field(ge=0, le=_MOST_DB)]
 Channels = Annotated[
     list[Annotated[int, Field(ge=1, le=256)]],
     BeforeValidator(lambda value: value if isinstance(value, list) else [value]),
@@ -28,7 +30,7 @@ Channels = Annotated[
 ]
 
 _REPLY_SECONDS = 5
-_NUMBER = r"[-+]?\d+(?:\.\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|(?<![\w.])\.\d+)(?:[Ee][-+]?\d+)?"  # SCPI instruments give an exponent
 
 
 class AttenuatorOptions(Model):
@@ -135,6 +137,13 @@ class Attenuator(Driver, ABC):
     def _normal_db(self) -> float:
         return float(self.options.base_db + self.bench.settings.radio.attenuation_db)
 
+    def _level(self, number: str) -> float:
+        """What is read at the start is set again at the stop, so it must be a setting."""
+        db = abs(float(number))  # some makes print it as a gain
+        if db > _MOST_DB:
+            raise BenchError(f"node {self.node.name} reads {number[:20]}, which is no attenuation in dB")
+        return db
+
     def _in_path_of(self, ue: str) -> list["Attenuator"]:
         return [d for d in self.bench.with_role(self.role) if isinstance(d, Attenuator) and ue in d.options.ues]
 
@@ -203,7 +212,7 @@ class MiniCircuitsAttenuator(Attenuator):
         return levels[channel - 1]
 
     async def _all_levels(self) -> list[float]:
-        return [float(level) for level in (await self._ask("ATT?", rf"({_NUMBER}(?:\s+{_NUMBER})*)")).split()]
+        return [self._level(level) for level in (await self._ask("ATT?", rf"({_NUMBER}(?:\s+{_NUMBER})*)")).split()]
 
     async def _ask(self, command: str, pattern: str) -> str:
         from http.client import HTTPConnection, HTTPException  # not urllib, which drops the `?` and obeys proxies
@@ -265,9 +274,9 @@ class CommandAttenuator(Attenuator):
         if not self.options.get:
             return None
         output = await self._run(self.options.get, channel=channel)
-        if numbers := re.findall(_NUMBER, output):
-            return abs(float(numbers[-1]))  # some makes print it as a gain
-        raise BenchError(f"node {self.node.name}: `get` printed no number: {output[:60]!r}")
+        if not (numbers := re.findall(_NUMBER, output)):
+            raise BenchError(f"node {self.node.name}: `get` printed no number: {output[:60]!r}")
+        return self._level(numbers[-1])
 
     async def _run(self, command: list[str], **values: Any) -> str:
         for name, value in values.items():

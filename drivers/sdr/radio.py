@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 _PROBE_PAUSE_SECONDS = 3
 _REPORT_DELAY_SECONDS = 0.2  # from the end of a metrics period until its line has reached us
 _NOT_FOUND = 127
-_STATUS = re.compile(r"RF status: O=(\d+), U=(\d+), L=(\d+)")
+_STATUS = re.compile(r"RF status: O=(\d{1,10}), U=(\d{1,10}), L=(\d{1,10})")
 _UNLOCKED = re.compile(
     r"Could not lock reference clock source\. Sensor: (ref|gps)_locked|Sensor '(ref|gps)_locked` not"
 )

@@ -148,6 +148,25 @@ def test_a_setting_that_does_not_take_is_a_bench_error(box, node, stuck, message
         while_up(bench_with({**box.node, "ues": {"ue1": 1}, **node}))
 
 
+@pytest.mark.parametrize(
+    ("printed", "db"),
+    [("+3.17500000E+001", 31.75), ("Channel 1: .5 dB", 0.5), ("Level....10", 10), ("+9.91E+37", None), ("none", None)],
+)
+def test_a_commands_answer_is_read_as_instruments_print_it(printed, db):
+    node = {"driver": "attenuator-command", "ues": {"ue1": 1}, "set": ["true", "{db}"], "get": ["echo", printed]}
+    bench = bench_with(node | LEVELS)
+
+    async def read():
+        try:
+            return await bench.with_role("attenuator")[0].read(1)
+        except BenchError:
+            return None
+        finally:
+            await bench.down()
+
+    assert asyncio.run(read()) == db
+
+
 def test_doctor_asks_without_setting(box):
     [attenuator] = bench_with({**box.node, "ues": {"ue1": 1}}).with_role("attenuator")
     assert asyncio.run(attenuator.doctor()) == [("ok", "attenuator RC4DAT-6G-95, serial 11901230001 answers", "")]
