@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model, Port
 from testbed.bench.hosts.wall import wall_sleep
-from testbed.bench.settings import Settings, setting_names
+from testbed.bench.settings import Settings, flattened, setting_names
 from testbed.bench.site import PartSpec, Placement
 from testbed.bench.topology import LOCAL, Node
 from testbed.record.errors import BenchError, NodeDied
@@ -122,7 +122,7 @@ class ExternalServer(_ExternalSipPeer):
 
     def check(self, settings: Settings) -> None:
         super().check(settings)
-        described = Settings.from_dotted(_dotted(self.bench.topology.settings))
+        described = Settings.from_dotted(flattened(self.bench.topology.settings))
         for name in _SERVER_SETTINGS:
             if settings.get(name) != described.get(name):
                 value = str(described.get(name)).lower()
@@ -140,10 +140,3 @@ class ExternalBmsc(External):
 
     role, interface = "bmsc", "mb2"
     Options = ExternalBmscOptions
-
-
-def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        flat |= _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-    return flat

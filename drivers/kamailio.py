@@ -8,6 +8,7 @@ from string import Template
 from testbed.bench import checks
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.hosts.host import Host
+from testbed.bench.redaction import HIDDEN
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Node
 from testbed.record.errors import BenchError
@@ -49,7 +50,7 @@ class Kamailio(Driver):
 
     def render(self, secrets: bool = False) -> dict[str, str]:
         ues = [driver.node for driver in self.bench.with_role("ue")]
-        subscribers = (f'    $sht(ha1=>{ue.name}) = "{self._ha1(ue) if secrets else "(secret)"}";' for ue in ues)
+        subscribers = (f'    $sht(ha1=>{ue.name}) = "{self._ha1(ue) if secrets else HIDDEN}";' for ue in ues)
         server_address, server_port = self.bench.endpoint("mcptt") or ("", 0)
         text = _Config(files(__package__).joinpath(_CONFIG).read_text(encoding="utf-8")).substitute(
             address=self.node.address,

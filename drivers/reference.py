@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model, Port, Seconds
+from testbed.bench.redaction import HIDDEN
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.bench.topology import Node
@@ -45,12 +46,12 @@ class PartDriver(Driver, ABC):
                 raise Unsupported(f"it needs a node that provides {interface}")
 
     def render(self, secrets: bool = False) -> dict[str, str]:
-        shown = {k: v if secrets or k not in _SECRET_KEYS else "(secret)" for k, v in self.config().items()}
+        shown = {k: v if secrets or k not in _SECRET_KEYS else HIDDEN for k, v in self.config().items()}
         return {"config.json": json.dumps(shown, indent=2) + "\n"}
 
     async def start(self) -> None:
         site = await self.bench.site(self.node)
-        seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
+        seed = self.bench.seed_of(self.node)
         self._placement = await site.place(PartSpec(self.node.name, self.factory, self.config(), seed, self.taps()))
         self.offers = [self._placement.part, self._placement.tapping]
 

@@ -5,9 +5,8 @@ from typing import Literal
 
 from testbed.bench.bench import Bench
 from testbed.bench.driver import Unsupported
+from testbed.bench.redaction import HIDDEN
 from testbed.bench.topology import Node
-
-HIDDEN = "(secret)"
 
 
 @dataclass(frozen=True)

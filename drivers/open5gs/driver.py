@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, cast
 from testbed.bench.checks import Finding, require
 from testbed.bench.driver import Unsupported
 from testbed.bench.hosts.wall import wall_sleep
+from testbed.bench.redaction import HIDDEN
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.bench.topology import Node
@@ -18,7 +19,7 @@ from testbed.record.trial import Scalar
 from testbed.wire import diameter, gx
 
 from ..epc import S1AP_PORT, Epc
-from ..subscribers import HIDDEN, subscribers
+from ..subscribers import subscribers
 from . import diagnosis, preflight
 from .daemons import launch_mongod, start_daemon, wait_for_mongod
 from .files import GX_PORT, MONGO_PORT, Layout, inner, realm_of, render_daemons, render_mongod
@@ -185,7 +186,7 @@ class Open5gs(Epc):
         else:
             mongod = await launch_mongod(self, host, folder)
         site = self.bench.site_on(host, self.node, self.node.address or "", privileged=True)
-        seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
+        seed = self.bench.seed_of(self.node)
         spec = PartSpec(self.node.name, f"{__package__}.part:Core", self._part_config(), seed, (S1U_TAP,))
         self._placement = await site.place(spec)
         if mongod:

@@ -11,11 +11,11 @@ from testbed.bench import checks
 from testbed.bench.checks import Finding
 from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.fields import Model, Seconds
+from testbed.bench.redaction import HIDDEN
 from testbed.bench.settings import Settings
 from testbed.bench.site import PartSpec, Placement
 from testbed.record.errors import BenchError
 
-from ..subscribers import HIDDEN
 from .diagnosis import FATAL, diagnose
 from .formats import Ini, Overrides, ini_text
 
@@ -170,7 +170,7 @@ class Program(Driver, ABC):
     async def place(self, probe: str, address: str, config: dict[str, Any]) -> Any:
         """Run one of our probes beside the program, until it stops. They use raw sockets."""
         site = self.bench.site_on(self._host, self.node, address, privileged=True)
-        seed = f"{self.bench.seed} {self.node.name} {self.bench.starts}"
+        seed = self.bench.seed_of(self.node)
         self._placement = await site.place(PartSpec(self.node.name, f"{__package__}.probes:{probe}", config, seed))
         return self._placement.part
 

@@ -157,7 +157,9 @@ class Srsue(Transceiver):
         return self._watch.readings() if self.bench.drivers[ue].node.via == self.node.name else {}
 
     async def begin_trial(self, seed: int, at: float) -> None:
-        """srsenb calls `settle`, since the trial's phase must be drawn after it."""
+        # srsenb calls `settle` itself, since it must draw the trial's phase afterwards.
+        if not any(isinstance(enb, Transceiver) for enb in self.bench.with_role("enb")):
+            await self.settle()
 
     async def end_trial(self) -> dict[str, Scalar]:
         """A link failure spoils nothing: on a weak path it is a true result. One just before a trial harms it too."""

@@ -131,6 +131,10 @@ class Bench:
         """32 hexadecimal digits for a credential that the topology leaves out. It lasts for this run."""
         return self.redact.add(hmac.digest(self._secret, purpose.encode(), "sha256").hex()[:32])
 
+    def seed_of(self, node: Node) -> str:
+        """For its part's random numbers, which differ at each start."""
+        return f"{self.seed} {node.name} {self.starts}"
+
     def password(self, ue: Node) -> str:
         given = ue.ue and ue.ue.password
         return given.get_secret_value() if given else self.secret(f"password {ue.name}")

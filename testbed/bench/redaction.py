@@ -3,7 +3,7 @@
 import re
 
 _KEY = re.compile(r"[0-9A-Fa-f]{32}")
-_HIDDEN = "(secret)"
+HIDDEN = "(secret)"
 
 
 class Redactor:
@@ -22,7 +22,7 @@ class Redactor:
         return secret
 
     def __call__(self, text: str) -> str:
-        text = _KEY.sub(lambda match: _HIDDEN if match[0].lower() in self._keys else match[0], text)
+        text = _KEY.sub(lambda match: HIDDEN if match[0].lower() in self._keys else match[0], text)
         if self._others and not self._pattern:
             self._pattern = re.compile("|".join(map(re.escape, sorted(self._others, key=len, reverse=True))))
-        return self._pattern.sub(_HIDDEN, text) if self._pattern else text
+        return self._pattern.sub(HIDDEN, text) if self._pattern else text

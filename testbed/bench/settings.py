@@ -133,6 +133,17 @@ def setting_names() -> tuple[str, ...]:
     return tuple(names)
 
 
+def flattened(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Settings as a file has them, already checked, by their dotted names."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= flattened(value, f"{prefix}{key}.")
+        elif value is not None:  # a section left empty
+            flat[(prefix + key).lower()] = value
+    return flat
+
+
 def needs_a_driver(name: str) -> bool:
     """Whether a setting has effect only if some driver of the bench applies it."""
     return name.startswith("radio.") or name == "ue_state"

@@ -59,8 +59,3 @@ def _problem(error: Any, choices: Mapping[str, Choice]) -> str:
     # A rule about several settings is blamed on the last one given.
     blamed = name if name in choices else [given for given in choices if given.startswith(name)][-1]
     return f"{choices[blamed].origin}: {blamed}: {explain(error)}"
-
-
-def flattened(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings that are known to be right, by their dotted names."""
-    return {name.lower(): value for name, value, _ in _flatten(values, (), "")}

@@ -8,8 +8,9 @@ import yaml
 
 from testbed import __version__
 from testbed.bench.driver import load_driver
+from testbed.bench.settings import flattened
 from testbed.bench.topology import NodeSpec
-from testbed.campaign.choices import flattened, parse_assignments
+from testbed.campaign.choices import parse_assignments
 from testbed.campaign.files import TopologyFile
 from testbed.campaign.plan import Plan
 from testbed.campaign.secrets import redacted

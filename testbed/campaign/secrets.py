@@ -7,11 +7,9 @@ from typing import Any
 
 from pydantic import SecretStr
 
-from testbed.bench.redaction import Redactor
+from testbed.bench.redaction import HIDDEN, Redactor
 from testbed.record.observation import Observation
 from testbed.record.writing import replacing
-
-HIDDEN = "(secret)"
 
 _SECRET_NAME = re.compile(r"(^|[_-])(ki?|opc?|key|pin|pass(word|wd|phrase)?|token|secret)s?$", re.IGNORECASE)
 _LIKE_A_KEY = re.compile(r"[0-9a-f]{20,}|(?:[0-9a-f]{8} ){3}[0-9a-f]{8}", re.IGNORECASE)

@@ -24,7 +24,7 @@ _COLUMN = re.compile(r"m2elatency(s|sec|seconds|ms)?")
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d{1,2})?) ?(s|ms)?", re.ASCII)
 _MISSED = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error, such as #DIV/0!
-_UNITS = re.compile(r"[(\[]?(ms|s|sec|seconds)?[)\]]?", re.IGNORECASE)
+_UNITS = re.compile(r"[(\[]?(?:(ms|s|sec|seconds)|-)?[)\]]?", re.IGNORECASE)
 _FOOTER = re.compile(r"(grand )?(total|sum|mean|average|median|min|max|count|std|stdev)\b", re.IGNORECASE)
 
 

@@ -15,6 +15,7 @@ from testbed.wire.sdp import parse_sdp
 from testbed.wire.sip import parse_parameters, parse_sip, parse_uri, parse_via
 from tests.fuzz.captures import CAPTURES, read_capture
 from tests.fuzz.files import FILES
+from tests.fuzz.programs import PROGRAMS
 from tests.wire import samples
 
 
@@ -137,4 +138,5 @@ FAMILIES = {
     "tunnels": Family(read_tunnels, [samples.MB2_U, mb2.gtpu_packet(1, samples.MB2_U), _GTPC]),
     "capture": Family(read_capture, CAPTURES, BadInput),
     **{name: Family(read, seeds, BadInput) for name, (read, seeds) in FILES.items()},
+    **{name: Family(*family) for name, family in PROGRAMS.items()},
 }

@@ -35,6 +35,7 @@ def read(directory, content):
         CLEAN + "Average,,0.22975,\n",
         HEAD + ROWS.replace("\n", "\n" + HEAD, 1),
         HEAD + ",name,,\n" + ROWS,
+        HEAD + ",,-,\n" + ROWS,
         "clip,m2e_latency\n,[ms]\na,228.5\nb,231\n",
         "M2E latency (ms)\n228.5\n231\n",
         "m2e_latency\n228.5 ms\n2.31E-01\n",

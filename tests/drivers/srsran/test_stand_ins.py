@@ -5,6 +5,7 @@ import re
 import shutil
 import sys
 from contextlib import asynccontextmanager
+from unittest.mock import AsyncMock
 
 import pytest
 
@@ -194,6 +195,20 @@ def test_a_radio_link_failure_is_a_reading_of_one_trial_and_spoils_nothing(stand
 
     on_radio_clock(run())
     assert "node ue1-modem: srsue had a radio link failure" in caplog.text
+
+
+@pytest.mark.parametrize(("enb_is_ours", "settled"), [(True, 0), (False, 1)])
+def test_a_ue_waits_for_its_state_by_itself_behind_someone_elses_enb(stand_ins, enb_is_ours, settled):
+    async def run():
+        async with bench_of(stand_ins) as bench:
+            modem = bench.drivers["ue1-modem"]
+            modem.settle = AsyncMock()
+            if not enb_is_ours:
+                bench._roles["enb"] = [object()]
+            await modem.begin_trial(1, 0)
+            assert modem.settle.await_count == settled
+
+    on_radio_clock(run())
 
 
 def test_a_crash_after_the_start_fails_the_bench_and_keeps_the_backtrace(stand_ins, tmp_path):
