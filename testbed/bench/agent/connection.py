@@ -14,7 +14,6 @@ from testbed.bench.hosts.wall import wall_timeout
 from testbed.bench.node_logs import NODE_LOG
 from testbed.bench.topology import Node
 from testbed.record.errors import BenchError, MissingAbility
-from testbed.record.observation import Observation
 
 if TYPE_CHECKING:
     from testbed.bench.bench import Bench
@@ -113,10 +112,11 @@ class Connection:
             self._received(message)
 
     def _received(self, message: dict[str, Any]) -> None:
-        if "reports" in message:
-            monitor = self._bench.monitor
-            for report in map(self.clock.localise, message["reports"]):
-                monitor.observe(report) if isinstance(report, Observation) else monitor.indicate(report)
+        if "observations" in message:
+            for observation in self.clock.localise(message["observations"]):
+                self._bench.monitor.observe(observation)
+            for event in self.clock.localise(message["events"]):
+                self._bench.monitor.indicate(event)
         elif "crashed" in message:
             self.process.fail(message["crashed"])
         elif (answer := self._answers.get(message.get("id", _HELLO))) and not answer.done():

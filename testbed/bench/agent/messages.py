@@ -1,8 +1,8 @@
 """What the orchestrator and an agent say to each other: one JSON object a line.
 
 Values that JSON lacks are tagged: bytes, tuples, sets, dictionaries, and the frozen records of the testbed.
-Bytes follow the object, as pieces of base64 after tabs: other threads can run between pieces, so timers stay
-on time while speech is coded.
+Bytes follow the object, as pieces of base64 after tabs, and a list of like records goes as its columns: both save
+time that packets would otherwise wait.
 """
 
 import json
@@ -12,10 +12,10 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from functools import cache, partial
+from itertools import accumulate, pairwise
 from typing import Any
 
-FORMAT = 1
-_PIECE = 48_000
+FORMAT = 2
 _PLAIN = frozenset({str, int, float, bool, type(None)})
 _COLLECTIONS: dict[str, type] = {"tuple": tuple, "set": set, "frozenset": frozenset}
 
@@ -31,7 +31,7 @@ def decode(line: bytes) -> dict[str, Any]:
     text, *pieces = line.rstrip(b"\n").split(b"\t")
     try:
         message = json.loads(text, object_hook=partial(_untagged, pieces))
-    except (TypeError, KeyError, AttributeError, ImportError, RecursionError) as error:
+    except (TypeError, LookupError, AttributeError, ImportError, RecursionError) as error:
         raise ValueError(f"not a message: {error!r}") from None
     if not isinstance(message, dict):
         raise ValueError("not a message")
@@ -43,13 +43,12 @@ def _tagged(value: Any, pieces: list[bytes]) -> Any:
     if kind in _PLAIN:
         return value
     if kind is list:
-        return [_tagged(item, pieces) for item in value]
+        return _tagged_list(value, pieces)
     if isinstance(value, bytes | bytearray):
-        first = len(pieces)
-        pieces += [b64encode(value[start : start + _PIECE]) for start in range(0, len(value), _PIECE)]
-        return {"$": "bytes", "is": [first, len(pieces)]}
+        pieces.append(b64encode(value))
+        return {"$": "bytes", "is": len(pieces) - 1}
     if kind in (tuple, set, frozenset):
-        return {"$": kind.__name__, "is": [_tagged(item, pieces) for item in value]}
+        return {"$": kind.__name__, "is": _tagged_list(list(value), pieces)}
     if isinstance(value, Mapping):
         if "$" not in value and all(type(key) is str for key in value):
             return {key: _tagged(item, pieces) for key, item in value.items()}
@@ -64,7 +63,23 @@ def _tagged(value: Any, pieces: list[bytes]) -> Any:
         return value.item()
     else:
         raise TypeError(f"a {kind.__name__} cannot be sent to or from an agent")
-    return {"$": f"{kind.__module__}:{kind.__qualname__}", "is": _tagged(content, pieces)}
+    return {"$": _name(kind), "is": _tagged(content, pieces)}
+
+
+def _tagged_list(items: list[Any], pieces: list[bytes]) -> Any:
+    kinds = set(map(type, items))
+    if kinds <= _PLAIN:
+        return items
+    if kinds == {bytes}:
+        return {"$": "slices", "is": [_tagged(b"".join(items), pieces), list(accumulate(map(len, items)))]}
+    if len(kinds) == 1 and isinstance(items[0], tuple) and items[0] and len(set(map(len, items))) == 1:
+        columns = [_tagged_list(list(column), pieces) for column in zip(*items, strict=True)]
+        return {"$": "columns", "is": [_name(type(items[0])), *columns]}
+    return [_tagged(item, pieces) for item in items]
+
+
+def _name(kind: type) -> str:
+    return f"{kind.__module__}:{kind.__qualname__}"
 
 
 def _untagged(pieces: list[bytes], value: dict[str, Any]) -> Any:
@@ -72,7 +87,12 @@ def _untagged(pieces: list[bytes], value: dict[str, Any]) -> Any:
         return value
     tag, content = value["$"], value["is"]
     if tag == "bytes":
-        return b"".join([b64decode(piece) for piece in pieces[slice(*content)]])
+        return b64decode(pieces[content])
+    if tag == "slices":
+        return [content[0][start:end] for start, end in pairwise([0, *content[1]])]
+    if tag == "columns":
+        kind, rows = _record(content[0]), zip(*content[1:], strict=True)
+        return list(rows if kind is tuple else map(kind._make, rows))
     if tag == "dict":
         return dict(content)
     return _COLLECTIONS[tag](content) if tag in _COLLECTIONS else _record(tag)(**content)

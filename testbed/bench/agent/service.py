@@ -24,14 +24,15 @@ from testbed.bench.in_process import InProcessSite, LocalPlacement
 from testbed.bench.lateness import Lateness
 from testbed.bench.node_logs import LINE_FORMAT
 from testbed.bench.site import PartSpec
-from testbed.record.audio import Recording
 from testbed.record.errors import BenchError, MissingAbility
 from testbed.record.observation import Event, Observation
+from testbed.wire.rtp import is_rtp
 
 log = logging.getLogger(__name__)
 
 REPORT_DELAY = 0.004
 """Reports wait this long, so that the orchestrator does not wake while the packet is still on its way."""
+_SPEECH_REPORT_DELAY = 0.05  # nothing is timed from the news of a speech packet, and there are very many
 _LAST_WORDS_SECONDS = 1.0
 
 
@@ -56,6 +57,16 @@ def _end() -> None:
     if os.getsid(0) == os.getpid():  # so the group is its children and nothing else
         os.killpg(0, signal.SIGKILL)
     os._exit(0)
+
+
+def _keep_to_time() -> None:
+    gc.freeze()  # a full collection over everything imported would hold packets up for tens of milliseconds
+    gc.set_threshold(700)
+    # The lowest real-time priority: above the orchestrator's analysis of speech, and below any radio's threads.
+    with suppress(PermissionError):
+        for thread in threading.enumerate():
+            policy = os.SCHED_RR | os.SCHED_RESET_ON_FORK
+            os.sched_setscheduler(thread.native_id or 0, policy, os.sched_param(1))
 
 
 class _Inbox:
@@ -88,13 +99,15 @@ class Agent:
         self._on_wall_clock = clock == "wall"
         self._placements: dict[int, LocalPlacement] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
-        self._reports: list[Observation | Event] = []
+        self._observations: list[Observation] = []
+        self._events: list[Event] = []
         self._unsent = bytearray()
         self._over = asyncio.Event()
         os.set_blocking(answers, False)
 
     async def run(self) -> None:
         loop = self._loop = asyncio.get_running_loop()
+        self._reporting: asyncio.TimerHandle | None = None
         loop.set_exception_handler(self._crashed)
         loop.add_signal_handler(signal.SIGTERM, self._terminated)
         self._lateness = Lateness(self._node) if self._on_wall_clock else None
@@ -132,9 +145,7 @@ class Agent:
 
     async def _answer(self, number: int, action: str, values: dict[str, Any]) -> None:
         try:
-            message = {"id": number, "result": await getattr(self, f"_do_{action}")(**values)}
-            is_long = self._on_wall_clock and isinstance(message["result"], Recording) and message["result"].pcm
-            answer = await asyncio.to_thread(encode, message) if is_long else encode(message)
+            answer = encode({"id": number, "result": await getattr(self, f"_do_{action}")(**values)})
         except Exception as error:
             expected = isinstance(error, BenchError | MissingAbility | OSError)
             if not expected:
@@ -147,10 +158,10 @@ class Agent:
         # Parts import these only when they first need them, which here would make a trial's timers late.
         for module in ("aiosipua", "testbed.mcptt.media.ice") if spec.taps else ():
             importlib.import_module(module)
-        site = InProcessSite(SocketStack(**stack), self._report, self._report)
+        site = InProcessSite(SocketStack(**stack), self._observe, self._indicate)
         placement = self._placements[part] = await site.place(spec)
-        if not gc.get_freeze_count():
-            gc.freeze()  # a full collection over everything imported would hold packets up for tens of milliseconds
+        if self._on_wall_clock and not gc.get_freeze_count():
+            _keep_to_time()
         return {
             name: list(inspect.signature(getattr(placement.part, name)).parameters)
             for name, _ in inspect.getmembers(type(placement.part), inspect.iscoroutinefunction)
@@ -169,16 +180,29 @@ class Agent:
     async def _do_disturbances(self, start: float, end: float, limit_ms: float) -> list[str]:
         return self._lateness.evidence(start, end, limit_ms) if self._lateness else []
 
-    def _report(self, report: Observation | Event) -> None:
-        if not self._reports:  # a radio's clock may stand still
-            self._loop.call_later(REPORT_DELAY if self._on_wall_clock else 0, self._send)
-        self._reports.append(report)
+    def _observe(self, observation: Observation) -> None:
+        self._observations.append(observation)
+        self._report_by(observation.time, _SPEECH_REPORT_DELAY if is_rtp(observation.payload) else REPORT_DELAY)
+
+    def _indicate(self, event: Event) -> None:
+        self._events.append(event)
+        self._report_by(event.time, REPORT_DELAY)
+
+    def _report_by(self, time: float, delay: float) -> None:
+        due = time + delay if self._on_wall_clock else 0  # a radio's clock may stand still
+        if self._reporting is None or due < self._reporting.when():
+            if self._reporting:
+                self._reporting.cancel()
+            self._reporting = self._loop.call_at(due, self._send)
 
     def _send(self, then: bytes = b"") -> None:
         """Reports go first, so whoever gets an answer has seen all that happened before it."""
-        reports, self._reports = self._reports, []
-        if reports or then:
-            self._write((encode({"reports": reports}) if reports else b"") + then)
+        if self._reporting:
+            self._reporting.cancel()
+            then = encode({"observations": self._observations, "events": self._events}) + then
+            self._reporting, self._observations, self._events = None, [], []
+        if then:
+            self._write(then)
 
     def _write(self, data: bytes = b"") -> None:
         self._unsent += data

@@ -68,6 +68,8 @@ def test_a_part_in_an_agent(home, tmp_path):
             assert evidence.startswith("a timer of puppet was")
 
             first = await part.identity()
+            may_run_in_real_time = subprocess.run(["chrt", "--rr", "1", "true"]).returncode == 0
+            assert os.sched_getparam(first).sched_priority == may_run_in_real_time
             await placement.stop()
             await placement.stop()
             assert await (await site.place(spec)).part.identity() == first, "the agent outlives its part"
@@ -132,7 +134,7 @@ def test_every_time_is_converted_between_clocks(sshd):
         (None, "does not start on host lab .*(not found|No such file)"),
         ("echo No module named testbed >&2; exit 1", r"does not start on host lab \(No module named testbed\)"),
         (
-            """echo Welcome; echo '{"agent": "0.0.1", "format": 1}'; cat""",
+            """echo Welcome; echo '{"agent": "0.0.1", "format": 2}'; cat""",
             f"is version 0.0.1, and this is {__version__}",
         ),
     ],

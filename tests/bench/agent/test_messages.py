@@ -13,14 +13,13 @@ from testbed.record.observation import Observation
 KEYS = st.sampled_from(["$", "is"]) | st.text(max_size=3) | st.integers()
 ADDRESSES = st.tuples(st.text(max_size=3), st.integers())
 TIMES = st.floats(allow_nan=False)
-RECORDS = (
-    st.builds(Observation, time=TIMES, source=ADDRESSES, destination=ADDRESSES)
-    | st.builds(PlayedFrame, time=TIMES)
-    | st.builds(Impairment, occurrences=st.tuples(st.integers()))
-)
+OBSERVATIONS = st.builds(Observation, time=TIMES, source=ADDRESSES, destination=ADDRESSES)
+FRAMES = st.builds(PlayedFrame, time=TIMES)
+RECORDS = OBSERVATIONS | FRAMES | st.builds(Impairment, occurrences=st.tuples(st.integers()))
+LIKE_ITEMS = st.sampled_from([OBSERVATIONS, FRAMES, ADDRESSES, st.binary(), st.tuples()]).flatmap(st.lists)
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers() | TIMES | st.text() | st.binary() | RECORDS,
-    lambda inner: st.lists(inner) | st.tuples(inner, inner) | st.dictionaries(KEYS, inner),
+    lambda inner: st.lists(inner) | LIKE_ITEMS | st.tuples(inner, inner) | st.dictionaries(KEYS, inner),
     max_leaves=8,
 )
 
@@ -50,7 +49,7 @@ def test_only_records_are_built(line):
 
 def test_speech_of_any_length_is_whole():
     speech = random.Random(1).randbytes(100_001)
-    assert decode(encode({"with": [speech, b"", speech[:48_000]]})) == {"with": [speech, b"", speech[:48_000]]}
+    assert decode(encode({"with": [speech, b"", 1]})) == {"with": [speech, b"", 1]}
 
 
 def test_what_cannot_cross_is_named():
