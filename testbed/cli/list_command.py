@@ -72,11 +72,11 @@ def _drivers() -> Iterator[Item]:
 
 
 def _settings() -> Iterator[Item]:
-    from testbed.bench.settings import Settings
+    from testbed.bench.settings import Settings, setting_names
 
-    for name, default in Settings().dotted().items():
+    for name in setting_names():
         kind: Any = Settings
         for part in name.split("."):
-            kind = kind.model_fields[part].annotation
+            default, kind = kind.model_fields[part].default, kind.model_fields[part].annotation
         others = [choice for choice in get_args(kind) if choice != default] if get_origin(kind) is Literal else []
         yield name, [str(default).lower() + (f" (or {', '.join(map(str, others))})" if others else "")]

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -25,6 +26,7 @@ def main() -> None:
     # A quarter of the start-up went to collector passes over freshly imported modules, and to one more at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # looking for them reads every installed package
     if sys.argv[1:2] in (["list"], ["validate"]):
         gc.disable()
     names = [module.name for module in pkgutil.iter_modules(cli.__path__) if module.name.endswith("_command")]

@@ -5,14 +5,13 @@ broadcast, repeated with later times, so that every repeat is a new call.
 """
 
 import json
-import os
 import struct
-import subprocess
 import sys
 import tempfile
 from itertools import cycle
 from pathlib import Path
 
+from tests.benchmarks.support import timed
 from tests.support import command
 
 PACKET = 6
@@ -47,18 +46,12 @@ def grow(captures, path, size):
 
 def measure(path):
     with path.with_suffix(".json").open("w+") as out:
-        process = subprocess.Popen([sys.executable, "-m", "testbed", "analyse", path, "--json"], stdout=out)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
+        cost = timed("analyse", path, "--json", stdout=out)
         out.seek(0)
         found = json.load(out)
-    packets, seconds, megabytes = found["capture"]["packets"], usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
-    print(
-        f"{path.stat().st_size / 1e6:6.0f} MB, {packets} packets, {len(found['calls'])} calls, "
-        f"{len(found['talk_bursts'])} talk bursts: {seconds:.1f} s of CPU "
-        f"({1e6 * seconds / packets:.1f} µs a packet), peak memory {megabytes:.0f} MB"
-    )
-    return packets, seconds, megabytes
+    counts = f"{found['capture']['packets']} packets, {len(found['calls'])} calls, {len(found['talk_bursts'])} bursts"
+    print(f"{path.stat().st_size / 1e6:.0f} MB, {counts}: {cost}", flush=True)
+    return cost
 
 
 def main(megabytes="1000"):
@@ -68,8 +61,7 @@ def main(megabytes="1000"):
         for size in (int(megabytes) * 10**5, int(megabytes) * 10**6):
             grow(sorted(folder.glob("run/**/*.pcapng")), folder / "large.pcapng", size)
             results.append(measure(folder / "large.pcapng"))
-    packets, seconds, memory = (large / small for small, large in zip(*results, strict=True))
-    print(f"{packets:.1f} times the packets: {seconds:.1f} times the time, {memory:.2f} times the memory")
+    print(f"ten times the packets: {results[1].growth_from(results[0])}")
 
 
 if __name__ == "__main__":

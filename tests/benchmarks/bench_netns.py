@@ -10,8 +10,10 @@ import argparse
 import os
 import random
 import re
+import subprocess
 import tempfile
 import time
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from statistics import median
 
@@ -31,6 +33,19 @@ def run(out, bench, trials, *assignments):
     if result.returncode:
         print(f"  {bench} ended with status {result.returncode}:\n{result.stdout}")
     return {(row["name"], row["point"]["delivery"]): row for row in summary_of(out)["kpis"]}, seconds
+
+
+@contextmanager
+def cores_awake():
+    """As `idle=poll` would. A virtual core that has gone idle may wait many milliseconds for its host to wake it."""
+    spin = ["chrt", "--idle", "0", "sh", "-c", "while :; do :; done"]
+    spinners = [subprocess.Popen(["taskset", "-c", str(core), *spin]) for core in os.sched_getaffinity(0)]
+    try:
+        yield
+    finally:
+        for spinner in spinners:
+            spinner.kill()
+            spinner.wait()
 
 
 def overhead(folder, options):
@@ -133,8 +148,9 @@ def main():
     parser.add_argument("--trials", type=int, default=100)
     parser.add_argument("--minutes", type=float, default=10, help="of the soak")
     parser.add_argument("--seed", type=int, default=1, help="of the kills")
+    parser.add_argument("--let-cores-idle", action="store_true")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, nullcontext() if options.let_cores_idle else cores_awake():
         for name in options.names:
             known[name](Path(folder), options)
 

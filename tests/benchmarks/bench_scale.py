@@ -17,15 +17,11 @@ def measure(listeners):
         (capture,) = Path(name).glob("*.pcapng")
         sent = subprocess.run(["tshark", "-r", capture, "-Y", MB2_SPEECH], capture_output=True).stdout.count(b"\n")
     lost = max(trial["readings"]["worst_frames_lost"] for trial in trials)
-    print(
-        f"{listeners} listeners: {cost.seconds:.1f} s, {cost.megabytes:.0f} MB; the worst listener lost {lost} frames"
-    )
+    print(f"{listeners} listeners: {cost}; the worst listener lost {lost} frames")
     print(f"  the server sent {sent} speech packets for {100 * len(trials)} frames")
     return cost
 
 
 if __name__ == "__main__":
     small, large = measure(200), measure(2000)
-    print(
-        f"time grew {large.seconds / small.seconds:.1f} times, and memory {large.megabytes / small.megabytes:.1f} times"
-    )
+    print(f"ten times the listeners: {large.growth_from(small)}")
