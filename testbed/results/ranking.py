@@ -73,6 +73,10 @@ class Effect:
             return outcomes.get(change.verdict, "too many missed trials to tell")
         size = f"{ms(abs(change.change_ms))} ms"
         words = {"regressed": f"{size} slower", "improved": f"{size} faster", "unchanged": "no real difference"}
+        (low, high), is_large = change.interval_ms, abs(change.change_ms) > TOLERANCE_MS
+        if change.verdict == "inconclusive" and is_large and ((low or 0) > 0 or (high or 0) < 0):
+            # Its own interval excludes zero, but among this many comparisons that may be chance.
+            return f"perhaps {size} {'slower' if change.change_ms > 0 else 'faster'}"
         return words.get(change.verdict, "cannot be told apart")
 
 

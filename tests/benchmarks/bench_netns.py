@@ -38,7 +38,7 @@ def run(out, bench, trials, *assignments):
 @contextmanager
 def cores_awake():
     """As `idle=poll` would. A virtual core that has gone idle may wait many milliseconds for its host to wake it."""
-    spin = ["chrt", "--idle", "0", "sh", "-c", "while :; do :; done"]
+    spin = ["chrt", "--idle", "0", "sh", "-c", "while kill -0 $PPID; do :; done"]
     spinners = [subprocess.Popen(["taskset", "-c", str(core), *spin]) for core in os.sched_getaffinity(0)]
     try:
         yield

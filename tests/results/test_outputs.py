@@ -9,8 +9,10 @@ import pytest
 
 from testbed.record.errors import BadInput
 from testbed.record.trial import Step
+from testbed.results.change import Change
 from testbed.results.nist import radio_label, read_nist
 from testbed.results.outputs import write_outputs
+from testbed.results.ranking import Effect
 from tests.results.records import noisy, store, trial, trials
 
 AWKWARD = "=1+1 <script>alert(\"x\")</script> & 'é'\nnext line\x1b[31m\x00"
@@ -160,3 +162,12 @@ def test_more_trials_cost_little_memory_and_no_larger_a_page(tmp_path):
         sizes.append((folder.path / "report.html").stat().st_size)
     assert (peaks[1] - peaks[0]) / 4200 < 100
     assert sizes[1] < 1.1 * sizes[0] < 50_000
+
+
+def test_a_change_that_many_comparisons_leave_in_doubt_is_worded_as_likely():
+    def sentence(change, low, high):
+        found = Change(0, change, change, (low, high), (-99, 99), "inconclusive")
+        return Effect("radio.qci", None, None, found).sentence
+
+    assert sentence(45, 17, 73) == "perhaps 45.0 ms slower" and sentence(-9, -20, -1) == "perhaps 9.0 ms faster"
+    assert sentence(45, -1, None) == sentence(4, 1, 8) == "cannot be told apart"
