@@ -52,12 +52,12 @@ class Run:
         environments = each_process(lambda folder: (folder / "environ").read_bytes().decode(errors="replace"))
         return {pid: environment for pid, environment in environments.items() if self._mark in environment}
 
-    def node(self, name):
+    def node(self, name, address=None):
         """The first process of the program at the node's address, once it has a UDP port open.
 
         Until then an agent is only a spare, and one that dies is replaced.
         """
-        local = re.compile(rf"{re.escape(ADDRESSES[name])}\s+/32 host LOCAL")
+        local = re.compile(rf"{re.escape(address or ADDRESSES[name])}\s+/32 host LOCAL")
         for pid in sorted(self.processes()):
             with suppress(OSError):
                 words = Path(f"/proc/{pid}/cmdline").read_text().split("\0")
