@@ -3,13 +3,15 @@ description: What a real srsenb can vary, one thing at a time, over the ZeroMQ r
 topology: open5gs-zmq   # srsepc has no dedicated bearers
 procedures: [talk-burst]
 trials: 20
-warmup: 1               # link adaptation takes a burst to find a weak path
+warmup: 1               # link adaptation takes a burst to settle
 settings:
   listeners: 1
 
+# At 28 dB the SNR is about 13 dB. Link adaptation loses no block there, and MCS 25 loses some. At 32 dB links fail.
 configurations:
   rlc:
-    description: The speech bearer's RLC mode, on a clear path and on a weak one.
+    description: The speech bearer's RLC mode with no HARQ to hide errors, on a clear path and on a weak one.
+    settings: {radio.mcs: 25, radio.harq_tries: 1}
     sweep:
       radio.rlc_mode: [um, am]
       radio.attenuation_db: [0, 28]
@@ -19,7 +21,7 @@ configurations:
       radio.sr_period_ms: [5, 20, 80]
   harq:
     description: HARQ transmissions of each block, on a weak path.
-    settings: {radio.attenuation_db: 28}
+    settings: {radio.mcs: 25, radio.attenuation_db: 28}
     sweep:
       radio.harq_tries: [1, 2, 8]
   mcs:

@@ -34,7 +34,7 @@ async def part(name, settings, seconds):
     topology, series = series_of(name, **settings)
     bench, now, number = Bench(topology), asyncio.get_running_loop().time, 0
     await prepare(bench, series, clips())
-    for share in (0.2, 1):
+    for share in (0.5, 1):  # by halfway, caches are full and the first cancelled time-outs have come due
         while now() < share * seconds:
             number += 1
             record = (await run_trial(bench, series, number, clips())).record

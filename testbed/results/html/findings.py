@@ -32,6 +32,8 @@ class Finding:
     effects: list[dict[str, Effect]]
     """For each pair of points, by KPI."""
     sweeps: list[SweepPlot]
+    has_resources: bool
+    """Only the cell model counts resource blocks."""
 
 
 def findings(results: Sequence[Result]) -> list[Finding]:
@@ -63,6 +65,7 @@ def _finding(procedure: str, name: Scalar, by_kpi: dict[str, list[Result]]) -> F
         words={kpi: words for kpi, own in telling.items() if (words := ranking.ranking_in_words(ranking.rank(own)))},
         effects=list(effects.values()),
         sweeps=list(_sweep_plots(plotted))[:_MOST_PLOTS],
+        has_resources=any(result.resources for result in plotted),
     )
 
 
