@@ -1,5 +1,6 @@
 """Logging in as `ssh` would: ~/.ssh/config, the agent, jump hosts and known_hosts. It never asks a question."""
 
+import base64
 import glob
 import logging
 import re
@@ -18,6 +19,7 @@ from testbed.record.errors import BenchError
 
 _TIMEOUT_SECONDS = 10
 _MOST_NESTING = 8
+_MOST_KEY_OCTETS = 8192  # the largest that OpenSSH makes, RSA-16384, has a quarter of that
 
 # Its failures reach the user as our errors, not as its tracebacks.
 logging.getLogger("paramiko").addHandler(logging.NullHandler())
@@ -54,6 +56,14 @@ def _config_lines(path: Path, depth: int) -> Iterator[str]:
                     yield section
         else:
             yield line
+
+
+def _is_whole_key(blob: bytes) -> bool:
+    """paramiko pads a field that is cut short to its stated length, and can take minutes to make a number of that."""
+    at = 0
+    while at < len(blob) <= _MOST_KEY_OCTETS:
+        at += 4 + int.from_bytes(blob[at : at + 4])
+    return at == len(blob)
 
 
 def _route(config: paramiko.SSHConfig, destination: str, depth: int) -> list["_Hop"]:
@@ -152,7 +162,8 @@ class _Hop(paramiko.MissingHostKeyPolicy):
                 words = line.split()
                 revoked = words[:1] == ["@revoked"]
                 try:
-                    if len(words) >= 3 + revoked and self._is_named(words[revoked].split(",")):
+                    named = len(words) >= 3 + revoked and self._is_named(words[revoked].split(","))
+                    if named and _is_whole_key(base64.b64decode(words[revoked + 2])):
                         entry = HostKeyEntry.from_line(" ".join(words[revoked:]))
                         if entry and entry.key:
                             yield entry.key, revoked, f"{path}:{number}"

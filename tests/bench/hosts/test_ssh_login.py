@@ -1,7 +1,9 @@
+import base64
 import getpass
 import subprocess
 
 import pytest
+from paramiko.hostkeys import HostKeyEntry
 
 from testbed.bench.hosts.ssh_login import log_in
 from testbed.record.errors import BenchError
@@ -54,6 +56,17 @@ def test_known_hosts_as_openssh_writes_it(sshd, home):
     assert hops_to(sshd.destination) == 1
     known.write_text(f"[127.0.0.?]:{sshd.port} {sshd.keys['ed25519']}\n")
     assert hops_to(sshd.destination) == 1
+
+
+@pytest.mark.parametrize("modulus", [b"\0\x0a\0\1\x7f", b"\0\1\0\0" + b"\x7f" * 65536], ids=["cut short", "huge"])
+def test_a_known_key_that_would_take_minutes_to_read_is_skipped(sshd, home, monkeypatch, modulus):
+    known, read = home / ".ssh" / "known_hosts", []
+    blob = base64.b64encode(b"\0\0\0\7ssh-rsa\0\0\0\1\3" + modulus).decode()
+    known.write_text(f"{sshd.known_as} ssh-rsa {blob}\n{sshd.known_host()}")
+    from_line = HostKeyEntry.from_line
+    monkeypatch.setattr(HostKeyEntry, "from_line", lambda line: read.append(line) if blob in line else from_line(line))
+    assert hops_to(sshd.destination) == 1
+    assert not read
 
 
 def test_config_with_an_include_an_identity_and_a_jump_host(sshd, home):
