@@ -2,7 +2,8 @@ import secrets
 
 import pytest
 
-from tests.bench.lab import TAG, Sshd, assert_nothing_is_left, make_key, need
+from tests.bench.lab import TAG, Sshd, assert_nothing_is_left, make_key
+from tests.needs import needs, needs_namespaces
 
 
 @pytest.fixture
@@ -29,7 +30,8 @@ def journals(home, tmp_path):
 
 @pytest.fixture(scope="session")
 def user_key(tmp_path_factory):
-    need("sshd", "ssh-keygen", "setpriv")
+    needs("sshd", "ssh-keygen", "setpriv")
+    needs_namespaces()
     path = tmp_path_factory.mktemp("key") / "id"
     return path, make_key(path)
 
@@ -52,5 +54,5 @@ def hosts(request, home):
     """A topology's `hosts`, with `lab` in each of its forms."""
     spec = request.getfixturevalue("sshd").host() if "ssh" in request.param else {}
     if "namespace" in request.param:
-        need("nsenter")
+        needs_namespaces()
     return {"lab": {**spec, "namespace": "namespace" in request.param}}

@@ -1,11 +1,8 @@
 """Real OpenSSH servers and networks for tests, made with util-linux and iproute2 and not with the code under test."""
 
-import asyncio
 import getpass
 import os
 import re
-import shutil
-import socket
 import subprocess
 import sys
 import time
@@ -15,19 +12,14 @@ from pathlib import Path
 import pytest
 
 from testbed.bench.bench import Bench
-from testbed.bench.clock import new_loop
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
-from tests.support import REPOSITORY
+from tests.needs import installed
+from tests.support import REPOSITORY, eventually, free_port
 
 TAG = "TESTBED_TEST_TAG"
 """In the environment of everything that a test starts, however indirectly."""
 _WITH_THE_TEST = ["setpriv", "--pdeathsig", "KILL"]
-
-
-def on_wall_clock(work):
-    with asyncio.Runner(loop_factory=lambda: new_loop("wall")) as runner:
-        return runner.run(work)
 
 
 @asynccontextmanager
@@ -44,23 +36,6 @@ async def bench_with(hosts=None, nodes=None, **options):
         await bench.down()
 
 
-def need(*programs, root=False):
-    for program in programs:
-        if not shutil.which(program, path=f"{os.environ['PATH']}:/usr/sbin:/sbin"):
-            pytest.skip(f"{program} is not installed")
-    if subprocess.run(
-        ["unshare", "--net", *([] if root else ["--map-root-user"]), "true"], capture_output=True
-    ).returncode:
-        pytest.skip("it takes root" if root else "namespaces cannot be made here")
-
-
-def eventually(condition, seconds=60):
-    deadline = time.monotonic() + seconds
-    while not (result := condition()) and time.monotonic() < deadline:
-        time.sleep(0.05)
-    return result
-
-
 def processes_of_runs(tag):
     """Command lines by process id: of all that has the test's tag and was started by a bench. Zombies have none."""
     found = {}
@@ -74,11 +49,6 @@ def processes_of_runs(tag):
 
 def assert_nothing_is_left(tag):
     assert eventually(lambda: not processes_of_runs(tag), 5), processes_of_runs(tag)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
 
 
 def make_key(path, kind="ed25519"):
@@ -101,7 +71,7 @@ class Sshd:
             f"AuthorizedKeysFile {folder}/authorized\nUsePAM no\nStrictModes no\nPasswordAuthentication no\n"
             f"PidFile none\nSetEnv HOME={folder} {TAG}={tag} PYTHONPATH={REPOSITORY}\n"
         )
-        line = [shutil.which("sshd", path="/usr/sbin:/sbin:/usr/local/sbin"), "-D", "-e", "-f", folder / "config"]
+        line = [installed("sshd"), "-D", "-e", "-f", folder / "config"]
         if os.geteuid() == 0:
             clock = ["--time", f"--monotonic={clock_ahead}"] if clock_ahead else []
             own_run = 'mount -t tmpfs run /run && mkdir -m 755 /run/sshd && mkdir -m 1777 /run/lock && exec "$@"'
@@ -151,8 +121,8 @@ class Lan:
         self.ip(self.enter, f"link set {name} master lan")
 
     def ip(self, enter, *commands):
-        ip = shutil.which("ip", path=f"{os.environ['PATH']}:/usr/sbin:/sbin")
-        subprocess.run([*enter, ip, "-batch", "-"], input="\n".join(commands) + "\n", text=True, check=True)
+        line = [*enter, installed("ip"), "-batch", "-"]
+        subprocess.run(line, input="\n".join(commands) + "\n", text=True, check=True)
 
     def close(self):
         for holder in self._holders:

@@ -10,8 +10,7 @@ from testbed.bench.driver import Driver, Unsupported
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, NodeDied
-from tests.bench.lab import on_wall_clock
-from tests.support import on_virtual_clock
+from tests.support import on_virtual_clock, on_wall_clock
 
 
 class Noting(Driver):

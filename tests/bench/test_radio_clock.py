@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from testbed.bench import radio_clock
-from testbed.bench.clock import clock_name, new_loop
+from testbed.bench.clock import clock_name
 from testbed.bench.radio_clock import FROZEN_SECONDS, RadioClock
+from tests.support import on_radio_clock
 
 
 class Wall:
@@ -98,9 +99,7 @@ def test_the_radio_waits_for_a_slow_loop_and_another_process_reads_the_same_time
         assert before <= float(subprocess.check_output([sys.executable, "-c", read])) <= loop.time() < time.monotonic()
         return loop.clock.path
 
-    with asyncio.Runner(loop_factory=lambda: new_loop("radio")) as runner:
-        page = runner.run(run())
-    assert not page.exists()
+    assert not on_radio_clock(run()).exists()
 
 
 @pytest.mark.realtime

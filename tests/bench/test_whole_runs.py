@@ -12,8 +12,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from tests.bench.lab import Lan, Orchestrator, Sshd, assert_nothing_is_left, eventually, need, processes_of_runs
-from tests.support import REPOSITORY, summary_of, trials_of
+from tests.bench.lab import Lan, Orchestrator, Sshd, assert_nothing_is_left, processes_of_runs
+from tests.needs import needs, needs_namespaces
+from tests.support import eventually, shipped_topology, summary_of, trials_of
 
 pytestmark = pytest.mark.realtime
 
@@ -45,14 +46,16 @@ def written(folder, described):
 
 @pytest.fixture
 def netns(tmp_path):
-    need("nsenter", "setpriv")
-    return written(tmp_path, yaml.safe_load((REPOSITORY / "topologies" / "netns.yaml").read_text()))
+    needs("setpriv")
+    needs_namespaces()
+    return written(tmp_path, shipped_topology("netns"))
 
 
 @pytest.fixture
 def lab(tmp_path, home, user_key, tag):
     """Two SSH hosts on the orchestrator's Ethernet. The second's clock is 7 s ahead."""
-    need("ip", "nsenter", root=True)
+    needs("ip")
+    needs_namespaces(root=True)
     lan, servers = Lan(), {}
     try:
         for name, address, ahead in ("first", "192.0.2.10", 0), ("second", "192.0.2.12", 7):

@@ -4,10 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
 import yaml
 
 from tests.campaign.support import own_campaign, write
+from tests.needs import needs
 from tests.support import REPOSITORY
 
 EXAMPLES = REPOSITORY / "docs/examples"
@@ -34,8 +34,8 @@ def test_the_ci_job_finds_a_regression_on_its_second_night(tmp_path):
     assert (results / "baseline").resolve().name == "2000-01-01" and (results / "trend.html").exists()
 
 
-@pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="systemd is not installed")
 def test_systemd_accepts_the_units():
+    needs("systemd-analyze")
     units = sorted(EXAMPLES.glob("testbed-nightly.*"))
     done = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert len(units) == 2 and done.returncode == 0 and "testbed-nightly" not in done.stderr

@@ -4,7 +4,6 @@ import os
 import shutil
 import socket
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
@@ -14,6 +13,7 @@ from testbed.campaign.reservation import reserved
 from testbed.campaign.stopper import Stopper
 from testbed.record.errors import BenchError
 from tests.campaign.support import NODES, POOL, own_campaign, run, write
+from tests.support import eventually, free_port
 
 CLIENT = shutil.which(os.environ.get("TESTBED_LABGRID_CLIENT", "labgrid-client"))
 pytestmark = [
@@ -24,17 +24,17 @@ pytestmark = [
 
 @pytest.fixture(scope="module")
 def coordinator(tmp_path_factory):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
+    port = free_port()
+
+    def listening():
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
     line = [Path(CLIENT).resolve().with_name("labgrid-coordinator"), "-l", f"127.0.0.1:{port}"]
     with subprocess.Popen(line, cwd=tmp_path_factory.mktemp("labgrid"), stderr=subprocess.DEVNULL) as process:
         try:
-            while True:
-                with socket.socket() as probe:
-                    if probe.connect_ex(("127.0.0.1", port)) == 0:
-                        break
-                assert process.poll() is None
-                time.sleep(0.05)
+            eventually(lambda: listening() or process.poll() is not None)
+            assert listening()
             yield f"127.0.0.1:{port}"
         finally:
             process.kill()
@@ -71,9 +71,7 @@ def test_a_living_run_keeps_its_place_until_a_person_takes_it(place):
         assert stopper.reason is None
         labgrid(place, "release", "--kick")
         labgrid(place, "acquire")
-        deadline = time.monotonic() + 30
-        while not stopper.reason and time.monotonic() < deadline:
-            time.sleep(0.05)
+        assert eventually(lambda: stopper.reason, 30)
     assert stopper.reason.startswith("lost the labgrid place")
     with pytest.raises(BenchError, match="is held by desk/operator"), reserved(place, Stopper()):
         pass

@@ -11,7 +11,7 @@ import pytest
 
 from testbed.results.folder import ResultFolder
 from tests.campaign.support import campaign, own_campaign, refused, run, write
-from tests.support import command, summary_of, trials_of
+from tests.support import command, eventually, summary_of, trials_of
 
 HARD = """\
 trials: 4
@@ -112,10 +112,8 @@ def test_workers_end_with_the_run_even_while_they_hand_over_a_block(tmp_path, nu
         assert summary_of(tmp_path / "out")["stopped"] == "interrupted by SIGINT"
     else:
         assert number == signal.SIGKILL
-    deadline = time.monotonic() + 60
-    while subprocess.run(["pgrep", "--runstates", "R,S,D", "-g", str(process.pid)], capture_output=True).stdout:
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+    alive = ["pgrep", "--runstates", "R,S,D", "-g", str(process.pid)]
+    assert eventually(lambda: not subprocess.run(alive, capture_output=True).stdout)
 
 
 @pytest.mark.realtime

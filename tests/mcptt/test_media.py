@@ -13,7 +13,7 @@ from testbed.mcptt.media.jitter import JitterBuffer
 from testbed.mcptt.media.srtp import Protector, Unprotector
 from testbed.record.errors import WireError
 from testbed.wire.rtp import Rtp
-from tests.procedures.harness import clips
+from tests.measure.channels import CLIPS
 
 
 def packet(n, first_sequence=0, first_timestamp=0):
@@ -78,7 +78,7 @@ def test_a_new_spurt_waits_for_the_last_to_finish():
 def test_speech_survives_the_codec(format):
     if format.codec == "amr-wb" and not amr_wb.is_installed():
         pytest.skip(f"needs {amr_wb.PACKAGES}")
-    clip, encoder, decoder = clips()[0], new_encoder(format, 2), new_decoder(format)
+    clip, encoder, decoder = CLIPS[0], new_encoder(format, 2), new_decoder(format)
     pcm = b"".join(decoder.decode(encoder.encode(clip.pcm[at : at + 640])) for at in range(0, len(clip.pcm), 640))
     step, delay = (1, 95) if format.codec == "amr-wb" else (2, 8)
     heard = np.frombuffer(pcm, np.int16)[delay:]

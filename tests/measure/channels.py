@@ -1,6 +1,5 @@
 """What can happen to speech on its way, for the tests and the benchmark of the delay estimator."""
 
-import shutil
 import subprocess
 
 import numpy as np
@@ -9,16 +8,11 @@ import pytest
 from testbed.mcptt.media.amr_wb import AmrWbDecoder, AmrWbEncoder
 from testbed.mcptt.media.codec import PcmuDecoder, PcmuEncoder
 from testbed.measure.speech import SHIPPED_CLIPS, from_pcm, load_clip, read_wav, resample, to_pcm
+from tests.needs import needs
 
 RATE = 16000
 AMR_WB_MS, PCMU_MS = 95 / 16, 1.0
 CLIPS = [load_clip(path) for path in SHIPPED_CLIPS]
-
-
-def needs(*programs):
-    for program in programs:
-        if not shutil.which(program):
-            pytest.skip(f"{program} is not installed")
 
 
 def silence(ms, rate=RATE):

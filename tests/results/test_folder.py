@@ -13,6 +13,7 @@ from testbed.results.capture import Capture, read_span
 from testbed.results.folder import ResultFolder, series_name
 from testbed.results.outputs import write_outputs
 from tests.campaign.support import own_campaign, refused, run
+from tests.needs import needs
 from tests.support import summary_of
 
 addresses = st.tuples(st.ip_addresses(v=4).map(str), st.integers(1, 65535))
@@ -37,8 +38,8 @@ def test_a_capture_gives_back_what_was_written(tmp_path_factory, trials):
     assert [read_span(path, span, 1.7e9) for span in spans] == trials
 
 
-@pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
 def test_wireshark_finds_each_trial_in_a_resumed_capture(tmp_path):
+    needs("tshark")
     text, line = "trials: 4\ninterleave: 1\n", "await t.talker.account.register()"
     run(own_campaign(tmp_path, text + "budget: 1us", line), tmp_path / "out")
     run(own_campaign(tmp_path, text, line), tmp_path / "out", resume=True)

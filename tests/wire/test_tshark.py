@@ -1,7 +1,6 @@
 """Our packets, as Wireshark reads them."""
 
 import json
-import shutil
 import subprocess
 from importlib.resources import files
 
@@ -11,14 +10,18 @@ from testbed.record.observation import Observation
 from testbed.results.capture import Capture
 from testbed.wire import mbms_control
 from testbed.wire.control import Control, Kind
+from tests.needs import needs
 from tests.support import command
 from tests.wire import samples
 from tests.wire.samples import ALICE, FIRE
 
-pytestmark = pytest.mark.skipif(not shutil.which("tshark"), reason="tshark is not installed")
-
 FAULTS = "_ws.malformed or _ws.expert.severity == error"
 DISSECTOR = ("-X", f"lua_script:{files('testbed.wire') / 'mcptt.lua'}")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def wireshark():
+    needs("tshark")
 
 
 def tshark(capture, *options):

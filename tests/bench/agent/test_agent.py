@@ -12,8 +12,9 @@ from testbed.bench.agent.messages import decode, encode
 from testbed.bench.bench import has_ability
 from testbed.bench.site import PartSpec
 from testbed.record.errors import BenchError, NodeDied
-from tests.bench.lab import bench_with, eventually, free_port, need, on_wall_clock, processes_of_runs
-from tests.support import REPOSITORY
+from tests.bench.lab import bench_with, processes_of_runs
+from tests.needs import needs
+from tests.support import REPOSITORY, eventually, free_port, on_wall_clock, write_program
 
 pytestmark = pytest.mark.realtime
 
@@ -34,7 +35,7 @@ async def site_of(bench):
 
 
 def test_a_part_in_an_agent(home, tmp_path):
-    need("ss")
+    needs("ss")
 
     async def work():
         async with bench_with({"lab": {}}, NODES, folder=tmp_path) as bench:
@@ -141,8 +142,7 @@ def test_every_time_is_converted_between_clocks(sshd):
 )
 def test_a_missing_or_mismatched_agent_says_how_to_install_it(sshd, tmp_path, script, said):
     if script:
-        (tmp_path / "python").write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / "python").chmod(0o755)
+        write_program(tmp_path / "python", script)
 
     async def work():
         async with bench_with({"lab": sshd.host(python=str(tmp_path / "python"))}, NODES) as bench:

@@ -3,7 +3,7 @@ import socket
 
 from testbed.bench.agent.sockets import SocketStack
 from testbed.record.observation import BROADCAST
-from tests.bench.lab import free_port, on_wall_clock
+from tests.support import free_port, on_wall_clock
 
 
 def test_multicast_is_broadcast_and_other_bearers_go_by_their_mark():

@@ -12,12 +12,13 @@ from hypothesis import strategies as st
 
 from testbed.bench.hosts.journal import Journal, dead_runs
 from testbed.bench.topology import HostSpec
-from tests.bench.lab import bench_with, eventually, free_port, on_wall_clock, processes_of_runs
-from tests.support import REPOSITORY, command
+from tests.bench.lab import bench_with, processes_of_runs
+from tests.support import REPOSITORY, command, eventually, free_port, on_wall_clock
 
 A_RUN = """
 import asyncio, json, sys
-from tests.bench.lab import bench_with, on_wall_clock
+from tests.bench.lab import bench_with
+from tests.support import on_wall_clock
 
 async def work(hosts, folder):
     async with bench_with(hosts) as bench:

@@ -10,7 +10,9 @@ import pytest
 from testbed.bench import checks
 from testbed.bench.hosts.process import Watch
 from testbed.record.errors import BenchError, NodeDied
-from tests.bench.lab import bench_with, free_port, need, on_wall_clock, processes_of_runs
+from tests.bench.lab import bench_with, processes_of_runs
+from tests.needs import needs
+from tests.support import free_port, on_wall_clock, write_program
 
 pytestmark = pytest.mark.realtime
 
@@ -93,9 +95,7 @@ def test_more_programs_than_one_ssh_connection_carries(sshd):
 
 
 def test_sudo_is_used_only_where_the_topology_says(home, tmp_path, monkeypatch):
-    stand_in = tmp_path / "sudo"
-    stand_in.write_text('#!/bin/sh\n[ "$1 $2" = "-n --" ] || exit 1\nshift 2\nBY_SUDO=yes exec "$@"\n')
-    stand_in.chmod(0o755)
+    write_program(tmp_path / "sudo", '[ "$1 $2" = "-n --" ] || exit 1\nshift 2\nBY_SUDO=yes exec "$@"')
     monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
 
     async def by_sudo(allowed, privileged):
@@ -108,8 +108,7 @@ def test_sudo_is_used_only_where_the_topology_says(home, tmp_path, monkeypatch):
 
 
 def test_a_hosts_path_is_searched_first(home, tmp_path):
-    (tmp_path / "date").write_text("#!/bin/sh\necho ours\n")
-    (tmp_path / "date").chmod(0o755)
+    write_program(tmp_path / "date", "echo ours")
 
     async def work():
         async with bench_with({"local": {"path": [str(tmp_path)]}}) as bench:
@@ -122,7 +121,7 @@ def test_a_hosts_path_is_searched_first(home, tmp_path):
 
 
 def test_a_taken_port_names_its_holder(home):
-    need("ss")
+    needs("ss")
     port = free_port()
 
     async def work():

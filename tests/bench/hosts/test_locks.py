@@ -7,7 +7,8 @@ import pytest
 
 from testbed.bench.hosts.locks import Busy
 from testbed.record.errors import BenchError
-from tests.bench.lab import bench_with, on_wall_clock
+from tests.bench.lab import bench_with
+from tests.support import on_wall_clock
 
 pytestmark = pytest.mark.realtime
 

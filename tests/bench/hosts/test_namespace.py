@@ -8,8 +8,9 @@ import pytest
 
 from testbed.bench.probe import prove_path
 from testbed.record.errors import BenchError
-from tests.bench.lab import bench_with, need, on_wall_clock
-from tests.support import REPOSITORY
+from tests.bench.lab import bench_with
+from tests.needs import needs, needs_namespaces
+from tests.support import REPOSITORY, on_wall_clock
 
 pytestmark = pytest.mark.realtime
 
@@ -45,14 +46,16 @@ async def route_through_a_namespace():
 
 
 def test_namespaces_are_wired_and_the_machines_own_network_is_not_touched(home):
-    need("nsenter", "ip")
+    needs("ip")
+    needs_namespaces()
     on_wall_clock(route_through_a_namespace())
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="the test above has run without root")
 def test_without_root(home):
     """An ordinary user of a user namespace has no privilege at all, and can still read our files."""
-    need("nsenter", "ip")
+    needs("ip")
+    needs_namespaces()
     script = f"import runpy; m = runpy.run_path({__file__!r}); m['on_wall_clock'](m['route_through_a_namespace']())"
     line = ["unshare", "--map-user=1000", "--map-group=1000", sys.executable, "-c", script]
     done = subprocess.run(line, cwd=REPOSITORY, capture_output=True, text=True, timeout=120)

@@ -7,7 +7,8 @@ from paramiko.hostkeys import HostKeyEntry
 
 from testbed.bench.hosts.ssh_login import log_in
 from testbed.record.errors import BenchError
-from tests.bench.lab import eventually, free_port, make_key
+from tests.bench.lab import make_key
+from tests.support import eventually, free_port
 
 pytestmark = pytest.mark.realtime
 

@@ -4,12 +4,11 @@ from testbed.bench.abilities import Disturbances, TrialControl
 from testbed.bench.bench import Bench
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
-from testbed.measure.speech import SHIPPED_CLIPS, load_clip
 from testbed.procedures.talk_burst import talk_burst
 from testbed.procedures.trial import Missed, Trial
 from testbed.record.trial import TrialRecord
-
-CLIPS = [load_clip(path) for path in SHIPPED_CLIPS]
+from tests.drivers.support import running
+from tests.measure.channels import CLIPS
 
 
 async def bursts(ues, count=1):
@@ -31,11 +30,8 @@ async def bursts(ues, count=1):
         found = [await source.disturbances(start, trial.now) for source in bench.offering(Disturbances)]
         record.spoiled = "; ".join(evidence for node in found for evidence in node)
 
-    try:
-        await bench.up()
+    async with running(bench):
         for number in range(count):
             records.append(TrialRecord("talk-burst", {}, number + 1))
             await bench.guard(one(records[-1]))
-    finally:
-        await bench.down()
     return records

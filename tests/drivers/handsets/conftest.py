@@ -3,11 +3,7 @@ import sys
 import pytest
 
 from tests.drivers.handsets.stand_ins import Board, Rig
-
-
-@pytest.fixture(autouse=True)
-def own_journal(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+from tests.support import write_program
 
 
 @pytest.fixture
@@ -16,8 +12,7 @@ def install(tmp_path):
 
     def write(name, script):
         (tmp_path / "bin").mkdir(exist_ok=True)
-        (tmp_path / "bin" / name).write_text(f"#!/bin/sh\ncd '{tmp_path}'\n{script}\n")
-        (tmp_path / "bin" / name).chmod(0o755)
+        write_program(tmp_path / "bin" / name, f"cd '{tmp_path}'\n{script}")
 
     return write
 

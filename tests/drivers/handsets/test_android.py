@@ -13,6 +13,7 @@ from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, EquipmentLost
 from tests.drivers.handsets.stand_ins import handsets
+from tests.drivers.support import while_up
 
 SERIAL = f"R58M{os.getpid()}"  # locks are the whole machine's
 KEY = {"by": "adb", "device": "/dev/input/event2", "code": 148}
@@ -55,18 +56,6 @@ def bench_with(tmp_path, rig):
         return bench
 
     return make
-
-
-def while_up(bench, work=None):
-    async def session():
-        try:
-            await bench.up()
-            if work:
-                await bench.guard(work())
-        finally:
-            await bench.down()
-
-    asyncio.run(session())
 
 
 def test_it_attaches_is_keyed_and_is_left_in_airplane_mode(phone, bench_with):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from testbed_drivers.handsets.detect import first_edge, marker_position, tone_onset
 from testbed_drivers.handsets.wiring import Tone
 
-from testbed.measure.speech import SHIPPED_CLIPS, load_clip
+from tests.measure.channels import CLIPS
 
 RATE = 48000
 
@@ -51,7 +51,7 @@ def test_what_is_not_the_tone(samples):
 
 
 def test_speech_is_not_taken_for_the_tone():
-    for clip in map(load_clip, SHIPPED_CLIPS):
+    for clip in CLIPS:
         assert tone_onset(clip.samples.astype(float), 16000, Tone(hz=900)) is None
 
 

@@ -3,7 +3,6 @@
 import asyncio
 import json
 import os
-import subprocess
 
 import pytest
 
@@ -13,6 +12,8 @@ from testbed.bench.driver import Unsupported
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, EquipmentLost
+from tests.drivers.support import running
+from tests.needs import needs, needs_namespaces
 
 ROOT = "/org/freedesktop/ModemManager1"
 MMCLI = """echo "$*" >>asked
@@ -26,8 +27,8 @@ esac"""
 
 @pytest.fixture(autouse=True)
 def namespaces():
-    if subprocess.run(["unshare", "--net", "--map-root-user", "ip", "link"], capture_output=True).returncode:
-        pytest.skip("network namespaces cannot be made here, or iproute2 is missing")
+    needs("ip")
+    needs_namespaces()
 
 
 @pytest.fixture
@@ -106,15 +107,11 @@ def with_first_modem(folder, work):
 @pytest.mark.realtime
 def test_our_client_registers_through_the_modems_interface(modem, tmp_path):
     async def session():
-        bench = make_bench(tmp_path)
-        try:
-            await bench.up()
+        async with running(make_bench(tmp_path)) as bench:
             for ue in bench.with_role("ue"):  # without the host's own route, only the modem's is left
                 await (await bench.host(ue.node)).run(["ip", "route", "del", "default"])
             assert [await account.register() for account in bench.offering(Account)] == [200, 200]
             assert [await radio.readings("ue2") for radio in bench.offering(RadioReadings)] == [{}, {"rsrp_dbm": -87}]
-        finally:
-            await bench.down()
 
     asyncio.run(session())
     connect = f"-m {ROOT}/Modem/8 --simple-connect=apn=mcptt,ip-type=ipv4,operator-id=00101 --timeout=1"

@@ -5,13 +5,12 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
 
 from tests.drivers.handsets.stand_ins import Board, handsets, write_lab
-from tests.support import REPOSITORY, summary_of, trials_of
+from tests.support import REPOSITORY, eventually, summary_of, trials_of
 
 pytestmark = pytest.mark.realtime
 
@@ -47,20 +46,13 @@ def run(tmp_path, install):
         env={**os.environ, "RIG": json.dumps({"access_ms": 187.4, "mouth_to_ear_ms": 263.1})},
         start_new_session=True,
     )
-    eventually(lambda: board.outputs[1] or process.poll() is not None, 100)
+    assert eventually(lambda: board.outputs[1] or process.poll() is not None, 100)
     yield process, board
     process.kill()
     process.wait()
     board.unplug()
     os.close(reading)
     os.close(writing)
-
-
-def eventually(condition, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def transmitting(folder):
@@ -94,6 +86,6 @@ def test_ptt_and_the_transmitter_go_off_however_the_run_ends(run, tmp_path, numb
     process, board = run
     assert (board.outputs[1], transmitting(tmp_path)) == (True, [True])
     os.killpg(process.pid, number)
-    eventually(lambda: not board.outputs[1] and transmitting(tmp_path) == [False])
+    assert eventually(lambda: not board.outputs[1] and transmitting(tmp_path) == [False], 20)
     process.wait(30)
-    eventually(lambda: board.commands[-1] == "closeout")
+    assert eventually(lambda: board.commands[-1] == "closeout", 20)

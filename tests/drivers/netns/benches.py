@@ -1,41 +1,22 @@
 """Real benches for tests and benchmarks."""
 
-import asyncio
 import secrets
-import shutil
-import subprocess
-from contextlib import asynccontextmanager
-from functools import cache
 
 import pytest
 import yaml
 
 from testbed.bench.bench import Bench
-from testbed.bench.clock import new_loop
 from testbed.campaign.plan import load_topology
-from tests.support import REPOSITORY, summary_of, trials_of
+from tests.support import shipped_topology, summary_of, trials_of
 
 CREDENTIALS = {"password": "test-password", "token": "test-token"}
 TOLERANT = ("--set", "spoiled_share=1", "--set", "late_timer_ms=30")
 """Of a busy machine, since no test judges a time."""
 
 
-@cache
-def _namespaces_allowed():
-    return bool(shutil.which("nsenter")) and not subprocess.run(["unshare", "-Urn", "true"], check=False).returncode
-
-
-def needs(*programs):
-    if not _namespaces_allowed():
-        pytest.skip("user and network namespaces cannot be made here")
-    for program in programs:
-        if not (shutil.which(program) or shutil.which(program, path="/usr/local/sbin:/usr/sbin")):
-            pytest.skip(f"{program} is not installed")
-
-
 def topology(folder, shipped="netns", nodes=None, ue=None, settings=None):
     """A shipped topology with these keys changed, and a lock of its own."""
-    described = yaml.safe_load((REPOSITORY / "topologies" / f"{shipped}.yaml").read_text())
+    described = shipped_topology(shipped)
     for name, keys in (nodes or {}).items():
         described["nodes"][name] |= keys
     described["ues"][0] |= ue or {}
@@ -51,20 +32,6 @@ def configured(path, *assignments, folder=None):
     bench = Bench(described, folder=folder)
     bench.configure(settings)
     return bench
-
-
-@asynccontextmanager
-async def running(bench):
-    try:
-        await bench.up()
-        yield bench
-    finally:
-        await bench.down()
-
-
-def on_wall_clock(work):
-    with asyncio.Runner(loop_factory=lambda: new_loop("wall")) as runner:
-        return runner.run(work)
 
 
 def assert_passed(status, out, said=""):

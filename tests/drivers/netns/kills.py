@@ -10,19 +10,11 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from tests.support import trials_of
+from tests.support import eventually, trials_of
 
 ORCHESTRATOR = "orchestrator"
 ADDRESSES = {"cell": "192.0.2.1", "sip": "192.0.2.10", "bmsc": "192.0.2.11", "server": "192.0.2.12", "ue2": "10.45.0.3"}
 CLEAN_WITHIN_SECONDS = 5
-
-
-def wait_for(condition, what, seconds=120):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, f"after {seconds} s there is still no sign of {what}"
-        time.sleep(0.02)
-    return found
 
 
 def each_process(read):
@@ -73,8 +65,9 @@ class Run:
         return []
 
     def until(self, condition, what):
-        found = wait_for(lambda: condition() or self.process.poll() is not None, what)
+        found = eventually(lambda: condition() or self.process.poll() is not None, 120)
         assert self.process.poll() is None, self.said
+        assert found, f"there is still no sign of {what}"
         return found
 
     def kill(self, victim):
@@ -92,9 +85,7 @@ class Run:
 
         os.kill(pid, signal.SIGKILL)
         killed = time.monotonic()
-        with suppress(AssertionError):
-            wait_for(lambda: not left(), "a clean bench", 60)
-        assert not left(), (victim, left(), self.said)
+        assert eventually(lambda: not left()), (victim, left(), self.said)
         self.process.wait()
         return time.monotonic() - killed
 

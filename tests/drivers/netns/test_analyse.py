@@ -6,14 +6,16 @@ import subprocess
 
 import pytest
 
-from tests.drivers.netns.benches import TOLERANT, assert_passed, needs, topology
+from tests.drivers.netns.benches import TOLERANT, assert_passed, topology
 from tests.drivers.netns.kills import started
+from tests.needs import needs, needs_namespaces
 from tests.support import command, trials_of
 
 
 @pytest.mark.realtime
 def test_a_capture_at_the_talker_gives_the_access_times_of_the_run(tmp_path):
     needs("dumpcap")
+    needs_namespaces()
     if os.geteuid():
         pytest.skip("it takes root to capture in a node's namespace")
     out, capture = tmp_path / "out", tmp_path / "talker.pcapng"

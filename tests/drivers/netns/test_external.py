@@ -9,8 +9,9 @@ import pytest
 from testbed.bench.hosts.process import Watch
 from testbed.campaign.plan import Request, make_plan
 from testbed.record.errors import BadInput
-from tests.drivers.netns.benches import CREDENTIALS, assert_passed, configured, needs, on_wall_clock, topology
-from tests.support import summary_of, trials_of
+from tests.drivers.netns.benches import CREDENTIALS, assert_passed, configured, topology
+from tests.needs import needs, needs_namespaces
+from tests.support import on_wall_clock, summary_of, trials_of
 
 DRIVERS = {"sip": "external-sip-core", "bmsc": "external-bmsc", "server": "external-server"}
 # Their server was up before our PCRF, so it has no Rx.
@@ -59,6 +60,7 @@ def run_line(bench, out, *procedures):
 @pytest.mark.realtime
 def test_speech_is_measured_through_their_nodes_and_what_needs_control_of_them_is_skipped(tmp_path):
     needs("kamailio", "ip")
+    needs_namespaces()
     out = tmp_path / "out"
     line = run_line(with_external(tmp_path, DRIVERS), out, "talk-burst", "server-call-release", "unicast-leave")
 
@@ -81,6 +83,7 @@ def test_speech_is_measured_through_their_nodes_and_what_needs_control_of_them_i
 @pytest.mark.realtime
 def test_a_node_that_falls_silent_is_named(tmp_path):
     needs("kamailio", "ip")
+    needs_namespaces()
     out = tmp_path / "out"
     line = run_line(with_external(tmp_path, ["sip", "bmsc"]), out, "talk-burst")
 

@@ -2,8 +2,9 @@ import random
 
 import pytest
 
-from tests.drivers.netns.benches import TOLERANT, assert_passed, needs, topology
+from tests.drivers.netns.benches import TOLERANT, assert_passed, topology
 from tests.drivers.netns.kills import ADDRESSES, CLEAN_WITHIN_SECONDS, ORCHESTRATOR, kill_at_random
+from tests.needs import needs, needs_namespaces
 from tests.support import command, trials_of
 
 pytestmark = pytest.mark.realtime
@@ -14,6 +15,7 @@ SMALL = ("--set", "listeners=1", "--set", "delivery=broadcast", *TOLERANT)
 def test_whatever_is_killed_nothing_is_left_no_trial_is_lost_and_the_next_run_passes(tmp_path):
     """Each run resumes the last, so a trial lost by any of them shows at the end."""
     needs("kamailio")
+    needs_namespaces()
     rng, bench, out = random.Random(3), topology(tmp_path, "netns-kamailio"), tmp_path / "out"
     assert kill_at_random(bench, out, ORCHESTRATOR, rng, *SMALL, after_a_trial=True) < CLEAN_WITHIN_SECONDS
     first = trials_of(out)[0]

@@ -10,7 +10,9 @@ from testbed_drivers.netns.packets import MARKS
 
 from testbed.bench.abilities import Coverage
 from testbed.record.errors import BenchError
-from tests.drivers.netns.benches import configured, needs, on_wall_clock, topology
+from tests.drivers.netns.benches import configured, topology
+from tests.needs import needs_namespaces
+from tests.support import on_wall_clock
 
 pytestmark = pytest.mark.realtime
 
@@ -51,7 +53,7 @@ async def python(host, script, *arguments):
 
 
 def test_ues_reach_the_core_and_each_other_through_the_cell_model_and_by_no_other_way(tmp_path):
-    needs()
+    needs_namespaces()
     bench = configured(topology(tmp_path), "listeners=1", "radio.backhaul_ms=30", "radio.signalling_qci=5")
     cell, links = bench.drivers["cell"], socket.if_nameindex()
 

@@ -6,7 +6,8 @@ import pytest
 
 from testbed.campaign.plan import Request, make_plan
 from testbed.record.errors import BadInput
-from tests.drivers.netns.benches import CREDENTIALS, TOLERANT, assert_passed, needs, topology
+from tests.drivers.netns.benches import CREDENTIALS, TOLERANT, assert_passed, topology
+from tests.needs import needs, needs_namespaces
 from tests.support import summary_of, trials_of
 
 # An ordinary user with no capability, who can still read an installation in root's home.
@@ -16,6 +17,7 @@ ORDINARY_USER = ["unshare", "--map-user=1000", "--map-group=1000", "--"] if os.g
 @pytest.mark.realtime
 def test_a_user_without_root_runs_calls_by_unicast_and_broadcast_through_kamailio(tmp_path):
     needs("kamailio")
+    needs_namespaces()
     assert subprocess.run([*ORDINARY_USER, "unshare", "--net", "true"], capture_output=True).returncode
     bench, out = topology(tmp_path, "netns-kamailio", ue=CREDENTIALS), tmp_path / "out"
     line = [sys.executable, "-m", "testbed", "run", "procedures", "--topology", bench, "--out", out]

@@ -5,7 +5,10 @@ from pathlib import Path
 import pytest
 
 from testbed.wire.rtp import is_rtcp, is_rtp, parse_rtp
-from tests.drivers.netns.benches import CREDENTIALS, configured, needs, on_wall_clock, running, topology
+from tests.drivers.netns.benches import CREDENTIALS, configured, topology
+from tests.drivers.support import running
+from tests.needs import needs, needs_namespaces
+from tests.support import on_wall_clock
 
 pytestmark = pytest.mark.realtime
 
@@ -17,6 +20,7 @@ FRAMES = 25
 def test_sipp_registers_logs_on_affiliates_and_talks_to_our_client(tmp_path, shipped):
     """SIPp stands in for ue2, whose own client stays silent."""
     needs("sipp", *["kamailio"] * ("kamailio" in shipped))
+    needs_namespaces()
     bench = configured(topology(tmp_path, shipped, ue=CREDENTIALS), "listeners=1", "codec=pcmu")
     speech = random.Random(1).randbytes(160 * FRAMES)
     (tmp_path / "speech.ulaw").write_bytes(speech)

@@ -7,7 +7,6 @@ import re
 import shlex
 import shutil
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -21,15 +20,14 @@ from testbed.bench.driver import Unsupported
 from testbed.record.errors import BenchError, NodeDied
 from tests.drivers.open5gs.benches import K, core, running, topology
 from tests.drivers.open5gs.captured import IMSI
-from tests.support import shared_data
+from tests.needs import needs, needs_namespaces
+from tests.support import REPOSITORY, free_port, shared_data, write_program
 
 HERE = Path(__file__).parent
 
 
 def stand_in(folder, program, script, version="Open5GS v2.8.0"):
-    path = folder / program
-    path.write_text(f'#!/bin/sh\ncase $1 in -v|--version) echo "{version}"; exit;; esac\n{script}\n')
-    path.chmod(0o755)
+    write_program(folder / program, f'case $1 in -v|--version) echo "{version}"; exit;; esac\n{script}')
 
 
 def captured(name):
@@ -119,8 +117,8 @@ def test_a_host_without_open5gs_is_told_so_once(tmp_path, monkeypatch):
     assert finding.remedy.startswith("install Open5GS 2.7.7 or later")
 
 
-@pytest.mark.skipif(not shutil.which("ss"), reason="ss is not installed")
 def test_a_taken_port_is_named_with_its_owner_before_anything_starts(tmp_path):
+    needs("ss")
     for daemon in DAEMONS:
         stand_in(tmp_path, f"open5gs-{daemon}d", f"touch {tmp_path}/started")
     driver = core(topology(tmp_path, address="127.5.7.1"))
@@ -133,8 +131,7 @@ def test_a_taken_port_is_named_with_its_owner_before_anything_starts(tmp_path):
 
 def test_doctor_asks_an_existing_database():
     pytest.importorskip("pymongo")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = str(free.getsockname()[1])
+    port = str(free_port())
     driver = core(topology())
 
     async def work(host):
@@ -163,8 +160,7 @@ def healthy_stand_ins(folder):
 @pytest.mark.realtime
 def test_a_core_from_start_to_the_death_of_a_daemon(tmp_path):
     pytest.importorskip("pymongo")
-    if subprocess.run(["unshare", "-rn", "sh", "-c", ": <>/dev/net/tun"], capture_output=True).returncode:
-        pytest.skip("no TUN device can be made in a namespace here")
+    needs_namespaces(tun=True)
     healthy_stand_ins(tmp_path)
     driver = core(topology(tmp_path, namespace=True, tun="mcptt0"), tmp_path / "nodes")
 
@@ -207,7 +203,7 @@ def test_a_core_from_start_to_the_death_of_a_daemon(tmp_path):
 
         # Packets of a real attach whose bearer was never confirmed, sent again inside the namespace.
         await witness.begin_trial(1, 0)
-        await host.run([sys.executable, "-m", "tests.drivers.open5gs.replay"], cwd=str(HERE.parents[2]))
+        await host.run([sys.executable, "-m", "tests.drivers.open5gs.replay"], cwd=str(REPOSITORY))
         assert await witness.end_trial() == {"granted_qci": None, "speech_qci": 69, "bearers_missing": 1}
         [evidence] = await witness.disturbances(0, 1)
         assert "because ue1 has no dedicated bearer: the PCRF refused it with result 5065" in evidence

@@ -2,8 +2,6 @@
 
 import csv
 import re
-import shutil
-import socket
 import sys
 
 import pytest
@@ -12,6 +10,7 @@ from testbed_drivers.open5gs.files import DAEMONS
 
 from testbed.record.errors import NodeDied
 from tests.drivers.open5gs.benches import core, running, topology
+from tests.needs import needs, needs_sctp
 from tests.support import REPOSITORY, command, summary_of
 
 PROGRAMS = [*(f"open5gs-{daemon}d" for daemon in DAEMONS), "mongod", "srsenb", "srsue", "srsmbms"]
@@ -21,12 +20,8 @@ pytestmark = pytest.mark.realtime
 
 @pytest.fixture(autouse=True)
 def real_programs():
-    if missing := [program for program in PROGRAMS if not shutil.which(program)]:
-        pytest.skip(f"not on PATH: {', '.join(missing)}")
-    try:
-        socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
-    except OSError:
-        pytest.skip("the kernel has no SCTP, and LD_PRELOAD has nothing in its place")
+    needs(*PROGRAMS)
+    needs_sctp()
 
 
 def quickstart(folder, bearers, *arguments):

@@ -1,4 +1,3 @@
-import shutil
 import socket
 import subprocess
 import sys
@@ -9,7 +8,8 @@ from testbed_drivers.open5gs.subscribers import document, provision, server_of, 
 from testbed_drivers.subscribers import Subscriber
 
 from testbed.record.errors import BenchError
-from tests.support import shared_data
+from tests.needs import needs
+from tests.support import free_port, shared_data
 
 pymongo = pytest.importorskip("pymongo")
 from bson import Int64, json_util  # noqa: E402
@@ -20,21 +20,15 @@ OURS = [document(Subscriber("ue", imsi, "10.45.0.2", K, "opc", OPC), "mcptt", 69
 PATIENCE = "testbed_drivers.open5gs.subscribers._PATIENCE_MS"
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
 @pytest.fixture(scope="module", params=["stand-in", "mongod"])
 def uri(request, tmp_path_factory):
     port = str(free_port())
     if request.param == "stand-in":
         command = [sys.executable, Path(__file__).with_name("stand_in_mongod.py"), "127.0.0.1", port]
-    elif shutil.which("mongod"):
+    else:
+        needs("mongod")
         folder = tmp_path_factory.mktemp("database")
         command = ["mongod", "--bind_ip", "127.0.0.1", "--port", port, "--dbpath", folder, "--nounixsocket"]
-    else:
-        pytest.skip("mongod is not on PATH")
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as server:
         yield f"mongodb://127.0.0.1:{port}/open5gs"
         server.terminate()

@@ -12,6 +12,7 @@ from testbed.bench.driver import Driver, Unsupported, load_driver
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, MissingAbility
+from tests.drivers.support import while_up
 
 LEVELS = {"base_db": 10, "max_db": 90, "broadcast_lost_db": 45.5}
 
@@ -41,8 +42,7 @@ class IdleUe(Driver):
 
 
 @pytest.fixture(autouse=True)
-def idle_ues(monkeypatch, tmp_path):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+def idle_ues(monkeypatch):
     monkeypatch.setattr("testbed.bench.bench.load_driver", lambda name: IdleUe if name == "idle" else load_driver(name))
 
 
@@ -65,22 +65,11 @@ def bench_with(*nodes, extra_db=0):
     return bench
 
 
-def while_up(bench, work=None):
-    async def session():
-        try:
-            await bench.up()
-            if work:
-                await work(bench.offering(Coverage)[0])
-        finally:
-            await bench.down()
-
-    asyncio.run(session())
-
-
 def test_attenuation_and_coverage_are_set_and_what_was_found_is_put_back(box):
     bench = bench_with({**box.node, "ues": {"ue1": 1, "ue2": 2, "ue3": 3}}, extra_db=12.5)
 
-    async def work(coverage):
+    async def work():
+        coverage = bench.offering(Coverage)[0]
         assert box.levels == [22.5, 22.5, 22.5, 95]
         await coverage.set_coverage("ue2", unicast=False, broadcast=False)
         await coverage.set_coverage("ue3", broadcast=False)
@@ -107,13 +96,16 @@ def test_attenuation_and_coverage_are_set_and_what_was_found_is_put_back(box):
     ],
 )
 def test_coverage_that_cables_cannot_give_is_a_missing_ability(box, node, ue, wanted, why):
-    async def work(coverage):
+    bench = bench_with({**box.node, **node})
+
+    async def work():
+        coverage = bench.offering(Coverage)[0]
         await coverage.set_coverage(ue)
         with pytest.raises(MissingAbility, match=why):
             await coverage.set_coverage(ue, *wanted)
         assert box.levels[0] == 10
 
-    while_up(bench_with({**box.node, **node}), work)
+    while_up(bench, work)
 
 
 def test_a_single_channel_model_and_a_command_serve_one_bench(box, tmp_path):
@@ -125,12 +117,14 @@ def test_a_single_channel_model_and_a_command_serve_one_bench(box, tmp_path):
         "set": ["sh", "-c", 'echo "ATT = -$1" >"$0"', f"{tmp_path}/{{channel}}", "{db}"],
         "get": ["cat", f"{tmp_path}/{{channel}}"],
     }
+    bench = bench_with({**box.node, "ues": {"ue1": 1}}, commanded | LEVELS)
 
-    async def work(coverage):
+    async def work():
+        coverage = bench.offering(Coverage)[0]
         await coverage.set_coverage("ue2", unicast=False, broadcast=False)
         assert (box.levels, (tmp_path / "7").read_text()) == ([10], "ATT = -90\n")
 
-    while_up(bench_with({**box.node, "ues": {"ue1": 1}}, commanded | LEVELS), work)
+    while_up(bench, work)
     assert (box.levels, (tmp_path / "7").read_text()) == ([60], "ATT = -31.75\n")
 
 

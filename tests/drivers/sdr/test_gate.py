@@ -1,5 +1,3 @@
-import copy
-
 import pytest
 import yaml
 from hypothesis import given
@@ -13,10 +11,9 @@ from testbed.bench.driver import Unsupported
 from testbed.campaign.plan import Request, make_plan
 from testbed.cli.render_command import command as render
 from testbed.record.errors import BadInput
-from tests.support import REPOSITORY
+from tests.support import shipped_topology
 
 CABLED = {"setup": "cabled", "frequencies_mhz": [[2675, 2685], [2555, 2565]], "max_gain_db": 70}
-LAB = yaml.safe_load((REPOSITORY / "topologies" / "sdr-lab.yaml").read_text())
 
 
 def sdr(**changes):
@@ -141,6 +138,10 @@ def test_the_example_lab_validates_and_renders_without_contacting_anything(witho
     assert "device_name = uhd\ndevice_args = type=b200,serial=3100001,clock=gpsdo\ntx_gain = 60" in cell
 
 
+def _unchanged(lab):
+    pass
+
+
 def _undeclared(lab):
     del lab["nodes"]["enb"]["sdr"]["transmit"]
 
@@ -164,12 +165,12 @@ def _sim_without_keys(lab):
         (_one_radio_twice, [], "radio 3100002 is also used by node ue3-modem"),
         (_modem_beside_the_server, [], "directly and not by radio"),
         (_sim_without_keys, [], "the core needs the imsi, k, and op or opc"),
-        (len, ["radio.prb=100"], "allows only"),
-        (len, ["radio.attenuation_db=90"], "can add 0 to 85 dB"),
+        (_unchanged, ["radio.prb=100"], "allows only"),
+        (_unchanged, ["radio.attenuation_db=90"], "can add 0 to 85 dB"),
     ],
 )
 def test_a_lab_that_must_not_run_is_bad_input(tmp_path, change, options, message):
-    lab = copy.deepcopy(LAB)
+    lab = shipped_topology("sdr-lab")
     change(lab)
     (tmp_path / "lab.yaml").write_text(yaml.safe_dump(lab))
     with pytest.raises(BadInput, match=message):

@@ -15,7 +15,7 @@ from testbed.bench.bench import Bench
 from testbed.bench.hosts.locks import Busy
 from testbed.bench.topology import Topology
 from testbed.record.errors import BenchError, EquipmentLost
-from tests.support import on_virtual_clock
+from tests.support import on_virtual_clock, write_program
 
 SERIAL = f"T{os.getpid()}"  # locks are the whole machine's
 RULE = "-" * 50
@@ -183,10 +183,8 @@ def test_a_report_of_lost_samples_spoils_the_trials_that_its_period_touches(repo
 @pytest.fixture
 def lab(tmp_path, monkeypatch):
     """A host whose `uhd_find_devices` prints the file `listing`. Gives a function that runs work on that host."""
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     monkeypatch.setattr("testbed_drivers.sdr.radio._PROBE_PAUSE_SECONDS", 0.02)
-    (tmp_path / "uhd_find_devices").write_text(f"#!/bin/sh\necho >>{tmp_path}/probes; exec cat {tmp_path}/listing\n")
-    (tmp_path / "uhd_find_devices").chmod(0o755)
+    write_program(tmp_path / "uhd_find_devices", f"echo >>{tmp_path}/probes; exec cat {tmp_path}/listing")
     ues = [{"driver": "mcptt-client", "count": 2}]
     topology = Topology(format=1, hosts={"cell": {"path": [str(tmp_path)]}}, nodes={}, ues=ues)
 

@@ -1,22 +1,15 @@
 """Benches of srsRAN drivers, to check and render, or to start with stand-in programs."""
 
-import asyncio
 import csv
 import json
 import shlex
-import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
-import pytest
-import yaml
-
 from testbed.bench.bench import Bench
-from testbed.bench.clock import new_loop
 from testbed.bench.settings import Settings
 from testbed.bench.topology import Topology
-from tests.support import REPOSITORY, shared_data
+from tests.support import shared_data, shipped_topology, write_program
 
 K, OPC = "00112233445566778899aabbccddeeff", "63bfa50ee6523365ff14c1f45f88737d"
 GOOD = {
@@ -30,7 +23,7 @@ _END_OF_A_GOOD_RUN = ("UL NAS: Detach Request", "Stopping ..", "---  exiting")
 
 def topology(without=(), ue=None, modem=None, plmn=None, **nodes):
     """The shipped topology, with keys laid over its nodes."""
-    data = yaml.safe_load((REPOSITORY / "topologies" / "srsran-zmq.yaml").read_text())
+    data = shipped_topology("srsran-zmq")
     data["nodes"] = {name: spec | nodes.get(name, {}) for name, spec in data["nodes"].items() if name not in without}
     data["ues"][0] |= ue or {}
     data["ues"][0]["modem"] |= modem or {}
@@ -50,24 +43,8 @@ def configured(data=None, folder=None, **changes):
     return bench
 
 
-def on_radio_clock(work):
-    with asyncio.Runner(loop_factory=lambda: new_loop("radio")) as runner:
-        return runner.run(work)
-
-
 def console(case):
     return (shared_data("srsran/console") / f"{case}.txt").read_text()
-
-
-@cache
-def _can_isolate():
-    probe = ["unshare", "--map-root-user", "--net", "sh", "-c", "test -w /dev/net/tun"]
-    return subprocess.run(probe, capture_output=True).returncode == 0
-
-
-def require_namespaces():
-    if sys.platform != "linux" or not _can_isolate():
-        pytest.skip("network namespaces with a TUN device cannot be made here")
 
 
 class StandIns:
@@ -80,8 +57,7 @@ class StandIns:
             self._outcomes = {row["file"].removesuffix(".txt"): row["outcome"] for row in csv.DictReader(index)}
         player = shlex.join([sys.executable, "-IS", str(Path(__file__).with_name("stand_in.py"))])
         for program in GOOD:
-            (folder / program).write_text(f'#!/bin/sh\nexec {player} "$0" "$@"\n')
-            (folder / program).chmod(0o755)
+            write_program(folder / program, f'exec {player} "$0" "$@"')
             self.play(GOOD[program])
 
     def play(self, case, then="", files=None, core_answers=True):

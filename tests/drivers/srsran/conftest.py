@@ -1,12 +1,13 @@
 import pytest
 
 from testbed.bench import checks
-from tests.drivers.srsran.benches import StandIns, require_namespaces
+from tests.drivers.srsran.benches import StandIns
+from tests.needs import needs_namespaces
 
 
 @pytest.fixture
 def stand_ins(tmp_path, monkeypatch):
-    require_namespaces()
+    needs_namespaces(tun=True)
     pytest.importorskip("zmq")
 
     async def sctp(host):

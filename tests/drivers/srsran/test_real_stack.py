@@ -1,24 +1,19 @@
 """Against the real srsRAN 4G, where it is installed. The first run plans FFTs, which takes minutes."""
 
 import csv
-import shutil
-import socket
 
 import pytest
 
-from tests.drivers.srsran.benches import GOOD, require_namespaces
+from tests.drivers.srsran.benches import GOOD
+from tests.needs import needs, needs_namespaces, needs_sctp
 from tests.support import command, summary_of
 
 
 @pytest.mark.realtime
 def test_quickstart_is_heard_by_unicast_and_by_embms(tmp_path):
-    if missing := [program for program in GOOD if not shutil.which(program)]:
-        pytest.skip(f"srsRAN 4G is not on PATH: {', '.join(missing)}")
-    try:
-        socket.socket(socket.AF_INET, socket.SOCK_STREAM, socket.IPPROTO_SCTP).close()
-    except OSError:
-        pytest.skip("this kernel has no SCTP, and LD_PRELOAD has nothing in its place")
-    require_namespaces()
+    needs(*GOOD)
+    needs_sctp()
+    needs_namespaces(tun=True)
     pytest.importorskip("zmq")
 
     arguments = "--topology", "srsran-zmq", "--trials", 2, "--set", "listeners=1", "--out", tmp_path / "out"

@@ -2,7 +2,6 @@
 
 import asyncio
 import re
-import shutil
 import sys
 from contextlib import asynccontextmanager
 from unittest.mock import AsyncMock
@@ -12,7 +11,9 @@ import pytest
 from testbed.bench import checks
 from testbed.bench.abilities import Disturbances, TrialControl
 from testbed.record.errors import BenchError, NodeDied
-from tests.drivers.srsran.benches import GOOD, OPC, K, configured, on_radio_clock, settings
+from tests.drivers.srsran.benches import GOOD, OPC, K, configured, settings
+from tests.needs import needs
+from tests.support import on_radio_clock
 
 pytestmark = pytest.mark.realtime
 
@@ -243,8 +244,9 @@ def test_attached_is_not_ready_until_unicast_and_broadcast_get_through(stand_ins
     on_radio_clock(run())
 
 
-@pytest.mark.skipif(not shutil.which("ss"), reason="ss, which names the holder of a port, is not installed")
 def test_a_held_port_is_named_before_anything_starts(stand_ins):
+    needs("ss")
+
     async def run():
         async with bench_of(stand_ins) as bench:
             epc = bench.drivers["epc"]

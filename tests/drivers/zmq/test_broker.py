@@ -12,7 +12,8 @@ from testbed_drivers.zmq.channel import NOISE_RMS, Noise, Path
 
 from testbed.bench.hosts.wall import wall_sleep, wall_timeout
 from testbed.record.errors import EquipmentLost, MissingAbility
-from tests.drivers.srsran.benches import configured, on_radio_clock, topology
+from tests.drivers.srsran.benches import configured, topology
+from tests.support import on_radio_clock
 
 zmq = pytest.importorskip("zmq")
 

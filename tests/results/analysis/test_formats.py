@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import shutil
 import subprocess
 import sys
 from collections import Counter
@@ -16,6 +15,7 @@ from hypothesis import strategies as st
 from testbed.record.errors import BadInput
 from testbed.results.analysis.reassembly import Fragments, Streams
 from testbed.wire.mb2 import gtpu_packet
+from tests.needs import needs
 from tests.results.analysis.conversation import GROUP, IPV4, IPV6, Analysis, Conversation
 from tests.wire import samples
 
@@ -70,8 +70,8 @@ def test_gzipped(plain):
     check(plain)
 
 
-@pytest.mark.skipif(not shutil.which("editcap"), reason="Wireshark's editcap is not installed")
 def test_rewritten_by_wireshark(plain, tmp_path):
+    needs("editcap")
     subprocess.run(["editcap", "-F", "nsecpcap", plain, tmp_path / "nano"], check=True)
     subprocess.run(["editcap", "-F", "pcapng", tmp_path / "nano", tmp_path / "again"], check=True)
     check(tmp_path / "again")
