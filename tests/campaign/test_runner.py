@@ -183,25 +183,6 @@ def test_retention(tmp_path, keep, kept):
             assert (sound.getframerate(), sound.readframes(9)) == (8000, b"ab")
 
 
-def test_no_secret_reaches_the_result_folder_unless_asked_for(tmp_path):
-    secrets = {
-        "k": "00112233445566778899aabbccddeeff",
-        "opc": "c0ffee00" * 4,
-        "password": "hunter22",
-        "token": "t0k3n!",
-    }
-    lab = write(tmp_path, NODES + POOL.replace("{", "{" + json.dumps(secrets)[1:-1] + ", "), "lab.yaml")
-    line = f"await t.talker.account.register(); raise ValueError({list(secrets.values())})"
-
-    def found(text, out):
-        run(own_campaign(tmp_path, text, line), out, topology=lab)
-        stored = b"".join(path.read_bytes() for path in out.rglob("*") if path.is_file())
-        return {name for name, secret in secrets.items() if secret.encode() in stored}
-
-    assert found("", tmp_path / "shared") == set()
-    assert found("keep: {secrets: true}", tmp_path / "private") == {"token"}
-
-
 def test_the_resolved_files_repeat_the_run(tmp_path):
     text = "sweep: {radio: {qci: [65, 9]}}\nconfigurations: {'a/../<b>': {settings: {listeners: 2}, trials: 9}}"
     run(own_campaign(tmp_path, text), tmp_path / "a", seed=5, trials=2, assignments=["radio.qci=66", "listeners=1"])

@@ -1,7 +1,6 @@
 """Every procedure passes against the reference system, and the effects that they exist for are there."""
 
 import asyncio
-import re
 import statistics
 
 import pytest
@@ -14,7 +13,7 @@ from testbed.procedures.catalogue import shipped_procedures
 from testbed.procedures.trial import Trial
 from testbed.record.trial import TrialRecord
 from tests.procedures.harness import clips, holdings, run, series_of
-from tests.support import REPOSITORY, command, on_virtual_clock, summary_of
+from tests.support import REPOSITORY, on_virtual_clock
 
 NAMES = list(shipped_procedures())
 SIP_TIMERS_SECONDS = 40
@@ -118,17 +117,6 @@ def test_the_campaign_and_the_docs_name_every_procedure():
         assert f"- {name}\n" in campaign
         needs = ", ".join(ability.__name__ for ability in procedure.needs)
         assert f"| `{name}` | {procedure.clause} | {needs} | {', '.join(procedure.kpis)} |" in docs
-
-
-def test_the_example_in_the_docs_runs(tmp_path):
-    for name, text in re.findall(
-        r"```\w+\n# (\S+)\n(.*?)```", (REPOSITORY / "docs" / "procedures.md").read_text(), re.S
-    ):
-        (tmp_path / name).write_text(text)
-    result = command("run", "lost_request.yaml", "--out", "out", cwd=tmp_path)
-    assert result.returncode == 0, result.stdout + result.stderr
-    (access,) = summary_of(tmp_path / "out")["kpis"]
-    assert 200 < access["p50_ms"] < 300
 
 
 def test_the_end_of_another_groups_conversation_does_not_cut_ours():

@@ -1,4 +1,4 @@
-"""The examples in the pages on campaigns, topologies and nightly use are valid, and their tables are complete."""
+"""The files that the docs show are valid, and their tables are complete."""
 
 import re
 import subprocess
@@ -12,7 +12,7 @@ from testbed.campaign.files import Campaign, ImpairmentSpec, Keep, LabgridPlace,
 from testbed.campaign.plan import load_topology
 from testbed.campaign.subscribers import parse_subscribers
 from tests.campaign.support import plan_of, write
-from tests.support import REPOSITORY
+from tests.support import REPOSITORY, command, summary_of
 
 
 def page(name):
@@ -30,6 +30,15 @@ def test_the_example_files_are_valid(tmp_path):
     topology, _ = load_topology(write(tmp_path, examples("topologies", "yaml")[0] + examples("nightly", "yaml")[1]), [])
     assert (topology.ue_count, topology.labgrid.place) == (51, "mcptt-1")
     assert parse_subscribers(examples("topologies", "csv")[0], "docs")[0]["name"] == "chief"
+
+
+def test_the_example_procedure_runs(tmp_path):
+    for name, text in re.findall(r"```\w+\n# (\S+)\n(.*?)```", page("procedures"), re.S):
+        (tmp_path / name).write_text(text)
+    result = command("run", "lost_request.yaml", "--out", "out", cwd=tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
+    (access,) = summary_of(tmp_path / "out")["kpis"]
+    assert 200 < access["p50_ms"] < 300
 
 
 def test_the_example_tests_pass(tmp_path):
