@@ -14,8 +14,7 @@ class Lan:
     def __init__(self):
         self.fabric = Fabric()
         self.observations = []
-        self.events = []
 
-    def node(self, address):
-        taps = Taps(self.observations.append)
-        return Runtime(address, self.fabric.stack(address), random.Random(address), taps, self.events.append)
+    def node(self, address, observe=None):
+        taps = Taps(observe or self.observations.append)
+        return Runtime(address, self.fabric.stack(address), random.Random(address), taps, lambda event: None)

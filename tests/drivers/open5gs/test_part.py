@@ -1,16 +1,13 @@
 import asyncio
-import random
 from unittest.mock import Mock
 
-from testbed_drivers.emulated.fabric import Fabric
 from testbed_drivers.open5gs import part
 
 from testbed.mcptt.diameter_peer import Identity, serve
-from testbed.mcptt.net import Taps
-from testbed.mcptt.runtime import Runtime
 from testbed.wire import diameter, rx
 from testbed.wire.ip import tcp_packet
 from tests.drivers.open5gs.captured import PCRF, diameter_messages
+from tests.mcptt.support import Lan
 from tests.support import on_virtual_clock
 
 
@@ -24,7 +21,7 @@ def test_the_stock_pcrf_is_made_to_release_what_a_vanished_server_held(monkeypat
         peer.answer(message)
 
     async def work():
-        runtime = Runtime("epc", Fabric().stack(PCRF), random.Random(1), Taps(None), lambda event: None)
+        runtime = Lan().node(PCRF)
         identity = Identity("pcrf.epc.test", "epc.test", rx.APPLICATION)
         await serve(runtime, runtime.network(None), diameter.PORT, identity, {rx.SESSION_TERMINATION: on_termination})
         core = part.Core(runtime, part.CoreConfig("epc.test", static_rule=False, policy=None))

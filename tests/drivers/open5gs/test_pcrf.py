@@ -1,24 +1,21 @@
 """Our PCRF between a server and an SMF, which both say what the captures hold."""
 
 import asyncio
-import random
 
 import pytest
 from diameter.message import Message
 from hypothesis import given
 from hypothesis import strategies as st
-from testbed_drivers.emulated.fabric import Fabric
 from testbed_drivers.open5gs.ledger import PATIENCE_SECONDS, Ledger
 from testbed_drivers.open5gs.pcrf import Pcrf, Policy
 from testbed_drivers.open5gs.watch import Watch
 
 from testbed.mcptt.diameter_peer import Identity, Peer
-from testbed.mcptt.net import Taps
-from testbed.mcptt.runtime import Runtime
 from testbed.wire import diameter, gx, rx
 from testbed.wire.diameter import avps, parse_diameter
 from testbed.wire.rx import Flow, SpecificAction
 from tests.drivers.open5gs.captured import MME, PCRF, UE, diameter_messages, packets
+from tests.mcptt.support import Lan
 from tests.support import on_virtual_clock
 
 CAPTURE = "gx-own-pcrf-qci65-69-66"
@@ -45,22 +42,19 @@ def media(*flows, rate=40000):
 
 class Rig:
     def __init__(self, **policy):
-        self.loop, self.fabric = asyncio.get_running_loop(), Fabric()
+        self.loop, self.lan = asyncio.get_running_loop(), Lan()
         self.ledger = Ledger(changed=lambda: self.pcrf.ledger_changed())
         self.watch = Watch(self.ledger, PCRF, MME, lambda seen: None, lambda sessions: None)
-        self.runtime = self._runtime(PCRF)
+        self.runtime = self.lan.node(PCRF)
         self.pcrf = Pcrf(self.runtime, Policy("epc.test", 3870, **policy), self.ledger)
         self.frames = [packet for _, packet in packets(CAPTURE)]
         self.free = [(10, 28), (16, 34), (22, 40)]  # where the capture makes and removes each of its bearers
         self.installed, self.rules, self.told = {}, [], []
         self.enb_accepts, self.smf_result = True, diameter.SUCCESS
 
-    def _runtime(self, address, observe=None):
-        return Runtime(address, self.fabric.stack(address), random.Random(address), Taps(observe), lambda event: None)
-
     async def __aenter__(self):
         await self.pcrf.start()
-        smf = self._runtime("127.0.0.4")
+        smf = self.lan.node("127.0.0.4")
         identity = Identity("smf.epc.test", "epc.test", gx.APPLICATION)
         self.smf = Peer(smf, smf.network(None), identity, {gx.RE_AUTH: self._on_rule})
         await self.smf.connect((PCRF, 3870))
@@ -74,7 +68,7 @@ class Rig:
         await self.runtime.close()
 
     async def connect_server(self):
-        af = self._runtime("10.45.0.1", lambda seen: self.ledger.read_rx(parse_diameter(seen.payload), seen.time))
+        af = self.lan.node("10.45.0.1", lambda seen: self.ledger.read_rx(parse_diameter(seen.payload), seen.time))
         handlers = dict.fromkeys((rx.RE_AUTH, rx.ABORT_SESSION), self._on_news)
         self.server = Peer(af, af.network("rx"), Identity("mcptt.test", "test", rx.APPLICATION), handlers)
         await self.server.connect((PCRF, diameter.PORT))
@@ -154,7 +148,7 @@ def test_no_captured_rx_request_reaches_the_smf_in_a_form_that_aborts_it():
             await rig.end("a")
         rules = [install[gx.RULE_DEFINITION] for rule in rig.rules if (install := rule.avps[gx.RULE_INSTALL])]
         assert results == {2001, 5061, 5062, 5065}
-        assert all(1 <= len(rule.all(gx.FLOW_INFORMATION)) <= 8 for rule in rules)
+        assert rules and all(1 <= len(rule.all(gx.FLOW_INFORMATION)) <= 8 for rule in rules)
 
     run(scenario)
 
