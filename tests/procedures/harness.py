@@ -41,7 +41,6 @@ async def holdings(bench):
 @dataclass
 class Run:
     records: list = field(default_factory=list)
-    observations: list = field(default_factory=list)
 
     def values(self, kpi):
         return [record.values[kpi].ms for record in self.records]
@@ -61,7 +60,6 @@ def run(procedure, numbers=(1,), seed=1, before=lambda bench: None, **settings):
             for number in numbers:
                 bench.monitor.take()
                 result.records.append((await run_trial(bench, series, number, clips())).record)
-                result.observations = bench.monitor.take()
                 if result.records[-1].outcome != "pass":
                     break
         finally:

@@ -14,7 +14,6 @@ class Puppet:
     def __init__(self, runtime: Runtime, config: dict[str, int]):
         self._runtime = runtime
         self._config = config
-        self.cancelled = False
 
     async def start(self):
         print("a stray line")

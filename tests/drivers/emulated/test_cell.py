@@ -119,8 +119,13 @@ def test_an_idle_ue_waits_for_paging_and_a_sleeping_one_for_drx():
 
 def medians(**settings):
     result = run("talk-burst", numbers=range(1, 10), listeners=1, codec="pcmu", **settings)
-    assert max(record.seconds for record in result.records) <= 2.7 or settings.keys() != {"delivery"}
     return [statistics.median(result.values(kpi)) for kpi in ("access_time", "mouth_to_ear")]
+
+
+@pytest.mark.parametrize("delivery", ["unicast", "broadcast"])
+def test_a_talk_burst_takes_little_more_bench_time_than_its_speech(delivery):
+    result = run("talk-burst", numbers=range(1, 10), listeners=1, codec="pcmu", delivery=delivery)
+    assert max(record.seconds for record in result.records) <= 2.7
 
 
 def test_25_ms_more_backhaul_adds_50_ms():

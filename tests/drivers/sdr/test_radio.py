@@ -230,17 +230,17 @@ def test_a_radio_that_comes_back_is_found_by_probing_again(lab, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("changes", "listing", "message"),
+    ("listing", "message"),
     [
-        ({}, usrps(("31B92A4", "B210", "b200")), r"not on host \w+: uhd_find_devices lists 31B92A4 \(tried for 0.2 s"),
-        ({}, usrps(("31B92A4", "B210", "b200"), (SERIAL, "X310", "x300")), "the argument type: x300"),
+        (usrps(("31B92A4", "B210", "b200")), r"not on host \w+: uhd_find_devices lists 31B92A4 \(tried for 0.2 s"),
+        (usrps(("31B92A4", "B210", "b200"), (SERIAL, "X310", "x300")), "the argument type: x300"),
     ],
 )
-def test_a_radio_that_cannot_be_had_is_explained(lab, tmp_path, changes, listing, message):
+def test_a_radio_that_cannot_be_had_is_explained(lab, tmp_path, listing, message):
     (tmp_path / "listing").write_text(listing)
     with pytest.raises(BenchError, match=message):
-        asyncio.run(lab(radio(**changes)[0].acquire))
-    assert "problem" in [finding.level for finding in asyncio.run(lab(radio(**changes)[0].doctor))]
+        asyncio.run(lab(radio()[0].acquire))
+    assert "problem" in [finding.level for finding in asyncio.run(lab(radio()[0].doctor))]
 
 
 @pytest.mark.parametrize(("governor", "level"), [("powersave", "warning"), ("performance", "ok")])
