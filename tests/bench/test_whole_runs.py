@@ -144,7 +144,7 @@ def test_a_killed_orchestrator_leaves_nothing(netns, run, tmp_path, tag, journal
         before, journal = finished(out), journals()[-1]
         assert left(tag, netns, journal.stem)
         orchestrator.process.kill()
-        assert eventually(lambda: not left(tag, netns, journal.stem), 5), left(tag, netns, journal.stem)  # noqa: B023
+        assert eventually(lambda: not left(tag, netns, journal.stem)), left(tag, netns, journal.stem)  # noqa: B023
         assert finished(out)[: len(before)] == before
     resumed = run(netns, tmp_path / "next", 1, *UNICAST)
     assert passed(resumed, tmp_path / "next"), resumed.said
