@@ -12,7 +12,8 @@ from pathlib import Path
 
 from testbed.bench.bench import Bench
 from testbed.campaign.trials import prepare, run_trial
-from tests.procedures.harness import clips, holdings, series_of
+from tests.measure.channels import CLIPS
+from tests.procedures.harness import holdings, series_of
 from tests.support import on_virtual_clock
 
 PARTS = [
@@ -33,11 +34,11 @@ async def state(bench):
 async def part(name, settings, seconds):
     topology, series = series_of(name, **settings)
     bench, now, number = Bench(topology), asyncio.get_running_loop().time, 0
-    await prepare(bench, series, clips())
+    await prepare(bench, series, CLIPS)
     for share in (0.5, 1):  # by halfway, caches are full and the first cancelled time-outs have come due
         while now() < share * seconds:
             number += 1
-            record = (await run_trial(bench, series, number, clips())).record
+            record = (await run_trial(bench, series, number, CLIPS)).record
             assert record.outcome == "pass", record.reason
             bench.monitor.take()
         print(f"{name} {settings} after {number} trials: {await state(bench)}", flush=True)

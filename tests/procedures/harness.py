@@ -1,21 +1,15 @@
 """Running a procedure on the emulated bench, inside the test's own process."""
 
 from dataclasses import dataclass, field
-from functools import cache
 
 from testbed.bench.abilities import Holdings, Tapping
 from testbed.bench.bench import Bench
 from testbed.bench.topology import NodeSpec
 from testbed.campaign.plan import Request, make_plan
 from testbed.campaign.trials import prepare, run_trial
-from testbed.measure.speech import SHIPPED_CLIPS, load_clip
 from testbed.procedures.trial import Trial
+from tests.measure.channels import CLIPS
 from tests.support import on_virtual_clock
-
-
-@cache
-def clips():
-    return [load_clip(path) for path in SHIPPED_CLIPS]
 
 
 def series_of(procedure, **settings):
@@ -54,12 +48,12 @@ def run(procedure, numbers=(1,), seed=1, before=lambda bench: None, **settings):
     async def work():
         bench = Bench(topology, seed)
         try:
-            setup = (await prepare(bench, series, clips())).record
+            setup = (await prepare(bench, series, CLIPS)).record
             assert setup.outcome == "pass", setup.reason
             before(bench)
             for number in numbers:
                 bench.monitor.take()
-                result.records.append((await run_trial(bench, series, number, clips())).record)
+                result.records.append((await run_trial(bench, series, number, CLIPS)).record)
                 if result.records[-1].outcome != "pass":
                     break
         finally:
@@ -79,9 +73,9 @@ def on_bench(work, seed=1, bmsc=None, **settings):
     async def guarded():
         bench = Bench(topology, seed)
         try:
-            record = (await prepare(bench, series, clips())).record
+            record = (await prepare(bench, series, CLIPS)).record
             assert record.outcome == "pass", record.reason
-            trial = Trial(bench, record, clips(), seed)
+            trial = Trial(bench, record, CLIPS, seed)
             try:
                 return await bench.guard(work(trial))
             finally:

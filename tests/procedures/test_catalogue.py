@@ -12,7 +12,8 @@ from testbed.procedures import common
 from testbed.procedures.catalogue import shipped_procedures
 from testbed.procedures.trial import Trial
 from testbed.record.trial import TrialRecord
-from tests.procedures.harness import clips, holdings, run, series_of
+from tests.measure.channels import CLIPS
+from tests.procedures.harness import holdings, run, series_of
 from tests.support import REPOSITORY, on_virtual_clock
 
 NAMES = list(shipped_procedures())
@@ -36,14 +37,14 @@ def test_with_loss_every_call_ends_cleanly_and_nothing_leaks(name):
 
     async def work():
         bench = Bench(topology, seed=NAMES.index(name))
-        await prepare(bench, series, clips())
+        await prepare(bench, series, CLIPS)
         await asyncio.sleep(SIP_TIMERS_SECONDS)
         before = await holdings(bench)
-        record = (await run_trial(bench, series, 1, clips())).record
+        record = (await run_trial(bench, series, 1, CLIPS)).record
         if record.outcome != "pass":  # a lost message may fail a step, but must not leave anything behind
             assert record.outcome == "fail", record.reason
-            await common.together(ue.ptt.release() for ue in Trial(bench, record, clips(), 0).ues)
-            await series.procedure.restore(Trial(bench, TrialRecord(name, {}, 1), clips(), 0))
+            await common.together(ue.ptt.release() for ue in Trial(bench, record, CLIPS, 0).ues)
+            await series.procedure.restore(Trial(bench, TrialRecord(name, {}, 1), CLIPS, 0))
         await asyncio.sleep(SIP_TIMERS_SECONDS)
         after = await holdings(bench)
         await bench.down()
