@@ -12,6 +12,8 @@ from typing import Any
 from testbed.bench.radio_clock import RadioLoop
 from testbed.record.errors import BenchError
 
+_FEW_DEADLINES = 64
+
 
 class _Call:
     """In place of asyncio's handles, which cost several times as much. A speech frame takes nine of them."""
@@ -44,6 +46,7 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self._seconds = 0.0
         self._deadlines: list[tuple[int, int, _Call]] = []
         self._order = 0
+        self._sweep_at = _FEW_DEADLINES
 
     def time(self) -> float:
         return self._seconds
@@ -59,6 +62,8 @@ class VirtualLoop(asyncio.BaseEventLoop):
     def call_at(  # type: ignore[override]
         self, when: float, callback: Callable[..., object], *args: Any, context: Context | None = None
     ) -> _Call:
+        if len(self._deadlines) > self._sweep_at:
+            self._sweep()
         self._order += 1
         heappush(self._deadlines, (round(when * 1e6), self._order, call := _Call(callback, args, context)))
         return call
@@ -67,6 +72,11 @@ class VirtualLoop(asyncio.BaseEventLoop):
         self, delay: float, callback: Callable[..., object], *args: Any, context: Context | None = None
     ) -> _Call:
         return self.call_at(self._seconds + delay, callback, *args, context=context)
+
+    def _sweep(self) -> None:
+        """A cancelled deadline may be days away, as an affiliation's expiry is."""
+        self._deadlines = sorted(deadline for deadline in self._deadlines if not deadline[2].cancelled())
+        self._sweep_at = 2 * len(self._deadlines) + _FEW_DEADLINES
 
     def _run_once(self) -> None:
         ready = self._ready
