@@ -56,6 +56,8 @@ class Bench:
         self.drivers: dict[str, Driver] = {}
         """Those that the settings call for, in the order they start."""
         self.starts = 0
+        self.first_trial = 1
+        """Of the block that runs. Another bench may have run the blocks before it."""
         self.redact = Redactor()
         """Applied to everything that programs print. A driver adds any secret of its own."""
         self._lock = name and (topology.lock or name)
@@ -132,8 +134,8 @@ class Bench:
         return self.redact.add(hmac.digest(self._secret, purpose.encode(), "sha256").hex()[:32])
 
     def seed_of(self, node: Node) -> str:
-        """For its part's random numbers, which differ at each start."""
-        return f"{self.seed} {node.name} {self.starts}"
+        """For its part's random numbers, which differ at each start, so that no Call-ID or SSRC comes twice."""
+        return f"{self.seed} {node.name} {self.first_trial} {self.starts}"
 
     def password(self, ue: Node) -> str:
         given = ue.ue and ue.ue.password

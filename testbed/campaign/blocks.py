@@ -32,7 +32,7 @@ class BlockRunner:
             now = asyncio.get_running_loop().time()
             self._store(Attempt(TrialRecord(series.procedure.name, series.point, 0, "skipped", now, 0, series.skip)))
             return
-        number = block.numbers.start
+        number = self._bench.first_trial = block.numbers.start
         while number in block.numbers and spoiled <= block.most_spoiled:
             if not ready and not await self._get_ready(series, self._warmup):
                 return

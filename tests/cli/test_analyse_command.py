@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from testbed.results.capture import Capture
 from testbed.wire.control import Kind
 from tests.results.analysis.conversation import Conversation
 from tests.support import command, trials_of
@@ -30,6 +31,24 @@ def test_our_own_capture_agrees_with_the_run(folder, delivery):
         for each in burst["deliveries"]:  # a frame is 20 ms in the making, and then waits in the jitter buffer
             assert each["broadcast"] == (delivery == "broadcast")
             assert 20 < each["transit_ms"] < values["mouth_to_ear"]["worst_ms"] - 20
+
+
+def test_calls_of_later_blocks_are_told_apart_and_a_cause_stands_before_its_effect(tmp_path):
+    text = "{format: 1, procedures: [group-call-setup], trials: 3, interleave: 1, settings: {delivery: broadcast}}"
+    (tmp_path / "blocks.yaml").write_text(text)
+    assert command("run", tmp_path / "blocks.yaml", "--out", tmp_path / "run").returncode == 0
+    found = json.loads(command("analyse", *tmp_path.glob("run/*.pcapng"), "--json").stdout)
+    ids = [call["call_id"] for call in found["calls"] if call["setup_ms"]]
+    assert len(set(ids)) == len(ids) == len(found["calls"]) >= 3
+    assert found["violations"] == []
+    ladder = " ".join(" ".join(found["calls"][0]["ladder"]).split())
+    assert ladder.index("-> server INVITE") < ladder.index("Broadcast Setup")
+
+
+def test_a_capture_without_packets_is_refused(tmp_path):
+    Capture(tmp_path / "empty", "")
+    done = command("analyse", tmp_path / "empty")
+    assert (done.returncode, "no packet can be read" in done.stderr) == (2, True)
 
 
 def test_a_ladder_that_is_cut_says_so(folder):

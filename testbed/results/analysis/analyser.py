@@ -72,8 +72,8 @@ def analyse(path: Path, emit: Callable[[Finding], None]) -> Contents:
             read(_SORTED_PACKETS)
     read(len(pending))
     reader.finish()
-    if file.damage and not contents.packets:
-        raise BadInput(f"{path}: no packet can be read: {file.damage}")
+    if not contents.packets:
+        raise BadInput(f"{path}: no packet can be read: {file.damage or 'it holds none'}")
     contents.unread += {
         "incomplete fragmented packets": unwrapper.fragments.incomplete,
         "untimed packets": file.untimed,

@@ -37,6 +37,11 @@ class OpenCall:
         if self.packets is not None and len(self.packets) < _LADDER_PACKETS:
             self.packets.append(observation)
 
+    def was_caused_by(self, earlier: list[Observation]) -> None:
+        """They go first, so that in the ladder they stand before what followed at the same instant."""
+        if self.packets is not None:
+            self.packets[:0] = earlier[: _LADDER_PACKETS - len(self.packets)]
+
     def admit(self, member: object, user: str | None = None) -> None:
         if len(self.members) < 2 * MOST_LEGS and len(self.users) < MOST_LEGS:
             self.members.add(member)

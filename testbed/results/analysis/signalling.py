@@ -35,6 +35,7 @@ class _Dialog:
     offers: dict[bool, Sdp] = field(default_factory=dict)
     """The latest SDP from the caller (True) and from the other side."""
     answered: bool = False
+    ended: bool = False
     leg: Leg | None = None
 
 
@@ -51,7 +52,7 @@ class Signalling:
     def sip(self, observation: Observation, message: SipMessage, again: bool) -> None:
         """`again` if the message has been seen at another tap."""
         dialog = self._dialogs.get(message.call_id)
-        if message.title == "INVITE" and dialog is None and not message.tag("To"):
+        if message.title == "INVITE" and (dialog is None or dialog.ended) and not message.tag("To"):
             dialog = self._invited(observation, message)
         elif message.title == "REFER" and not again:
             session = self._dialogs.get((message.get("Target-Dialog") or "").partition(";")[0].strip(), dialog)
@@ -75,6 +76,7 @@ class Signalling:
                 self._bind(dialog, observation.time)
             if message.ok and len(dialog.offers) == 2:
                 dialog.offers.clear()  # dialogs are kept long, and a new offer gets a new answer
+        dialog.ended |= message.title == "BYE"  # its Call-ID may come again, from a client that was restarted
         if message.title == "BYE" or (final and not message.ok and dialog.leg is None):
             for call in (dialog.call, *(dialog.leg.connected.values() if dialog.leg else ())):
                 if call:
@@ -104,8 +106,8 @@ class Signalling:
             call.found.start_s, call.found.caller = dialog.invite.time, dialog.user
         elif not dialog.by_client:
             call.found.caller = call.found.caller or McpttInfo.of(message).calling_user
-        while dialog.waiting:
-            call.saw(dialog.waiting.pop(0))
+        call.was_caused_by(dialog.waiting)
+        dialog.waiting = []
 
     def _answered(self, dialog: _Dialog, observation: Observation, message: SipMessage) -> None:
         invite = dialog.invite
@@ -151,7 +153,7 @@ class Signalling:
                 if leg.refer.time <= call.found.start_s:
                     call.found.start_s, call.found.caller = leg.refer.time, leg.user
                     call.found.setup_ms = milliseconds(time - leg.refer.time)
-                    call.saw(leg.refer)
+                    call.was_caused_by([leg.refer])
                 leg.refer = None
         if current := leg.connected.get(message.ssrc, leg.call):
             current.saw(observation)

@@ -52,6 +52,12 @@ def test_rules(analysed, name, taps):
     assert [violation.rule for violation in analysed(conversation).violations] == name.split()[: name in BROKEN]
 
 
+def test_a_call_id_that_comes_again_after_its_bye_is_a_new_call(analysed):
+    conversation = Conversation().set_up().talk(1, "alice").hang_up(5).set_up(20).talk(21, "alice").hang_up(25)
+    found = analysed(conversation)
+    assert ([call.setup_ms for call in found.calls], found.violations) == ([80, 80], [])
+
+
 def test_a_queued_request_is_told_apart(analysed):
     conversation = (
         Conversation().set_up().floor(1, "bob", Kind.FLOOR_REQUEST).floor(1.1, "bob", Kind.QUEUE_POSITION_INFO)
@@ -108,7 +114,7 @@ STEPS = st.tuples(
 )
 
 
-@given(steps=st.lists(STEPS, max_size=25))
+@given(steps=st.lists(STEPS, min_size=1, max_size=25))
 def test_any_order_of_messages_gives_findings_that_agree(tmp_path_factory, steps):
     conversation, time = Conversation(), 0
     for pause, user, step in steps:
