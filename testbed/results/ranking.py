@@ -129,12 +129,12 @@ def ranking_in_words(ranked: Sequence[tuple[int | None, Result]]) -> list[str]:
     return sentences
 
 
-def effects(results: Sequence[Result]) -> list[Effect]:
-    """Each point against the first one that differs from it in just one swept setting, for each such setting."""
+def effects(results: Sequence[Result], only: str | None = None) -> list[Effect]:
+    """Each point against the first one that differs from it in just one swept setting, for each or `only` one."""
     firsts: dict[tuple[str, str], Result] = {}
     pairs = []
     for result in (result for result in results if len(result.sample)):
-        for setting in result.point:
+        for setting in [only] if only else result.point:
             rest = {name: value for name, value in result.point.items() if name != setting}
             base = firsts.setdefault((setting, repr(rest)), result)
             if base is not result and setting != "listeners":  # the crossover tells of those

@@ -74,7 +74,7 @@ def test_the_table_has_every_trial_and_leaves_missed_values_empty(tmp_path):
     ]
     rows = table(written(tmp_path, records))
     assert [(row["trial"], row["outcome"], row["counted"], row["mouth_to_ear_ms"]) for row in rows] == [
-        ("1", "pass", "false", "900"),
+        ("1", "pass", "false", "900.0"),
         ("1", "pass", "true", "101.5"),
         ("2", "missed", "true", ""),
     ]
@@ -121,6 +121,25 @@ def test_a_sweep_of_listeners_is_ranked_and_its_crossover_named(tmp_path):
     assert "fewer resource blocks from 10 listeners on; the crossover lies between 1 and 10" in text
     assert "broadcast wins from 100 listeners on" in text
     assert "Best is “unicast, listeners=1”" in text and "not ranked: “unicast, listeners=100”" in text
+
+
+@pytest.mark.parametrize(
+    ("points", "said"),
+    [
+        ({name: [{}] for name in "abc"}, ["Best is “a”", "configuration: a → c"]),
+        (
+            {name: [{"delivery": "unicast"}, {"delivery": "broadcast"}] for name in "ab"},
+            ["configuration: a → bunicast", "configuration: a → bbroadcast", "delivery: unicast → broadcast"],
+        ),
+        ({"a": [{"delivery": "unicast"}, {"delivery": "broadcast"}], "b": [{}]}, ["Last is “b”"]),
+    ],
+    ids=["no sweep", "the same sweep", "one sweeps"],
+)
+def test_named_configurations_are_compared(tmp_path, points, said):
+    named = [{"configuration": name, **point} for name, own in points.items() for point in own]
+    records = [record for n, point in enumerate(named) for record in trials(noisy(n, 20, 100 + 50 * n, 1), point)]
+    text = Page(written(tmp_path, records) / "report.html").text
+    assert [words for words in said if words not in text] == []
 
 
 def test_nist_csv_has_its_layout_and_reads_back(tmp_path):

@@ -1,7 +1,6 @@
 """The report's findings: for each question that a sweep asks, the answer in words, a table and plots."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,34 +36,51 @@ class Finding:
 
 
 def findings(results: Sequence[Result]) -> list[Finding]:
-    """One for each configuration that sweeps something. Those that do not are compared with each other."""
-    sizes = Counter((r.row["procedure"], r.row["name"], r.point.get(CONFIGURATION)) for r in results)
-    groups: dict[tuple[str, Scalar], dict[str, list[Result]]] = {}
-    for result in results:
-        procedure, kpi, name = result.row["procedure"], result.row["name"], result.point.get(CONFIGURATION)
-        is_alone = sizes[procedure, kpi, name] == 1
-        own = replace(result, names_configuration=is_alone)
-        groups.setdefault((procedure, None if is_alone else name), {}).setdefault(kpi, []).append(own)
-    found = (_finding(procedure, name, by_kpi) for (procedure, name), by_kpi in groups.items())
+    """Configurations that sweep the same settings, or none, against each other. Then each sweep on its own."""
+    found: list[Finding] = []
+    for own in _grouped(results, lambda result: result.row["procedure"]):
+        found += (_finding(rivals, across=True) for rivals in _rivals(own))
+        for points in _grouped(own, _configuration):
+            found.append(_finding([replace(result, names_configuration=False) for result in points], across=False))
     return [finding for finding in found if finding.words]
 
 
-def _finding(procedure: str, name: Scalar, by_kpi: dict[str, list[Result]]) -> Finding:
+def _grouped(results: Iterable[Result], key: Callable[[Result], Hashable]) -> list[list[Result]]:
+    groups: dict[Hashable, list[Result]] = {}
+    for result in results:
+        groups.setdefault(key(result), []).append(result)
+    return list(groups.values())
+
+
+def _configuration(result: Result) -> Scalar:
+    return result.tally.info.point.get(CONFIGURATION)
+
+
+def _rivals(results: list[Result]) -> list[list[Result]]:
+    groups = _grouped(results, lambda result: frozenset(result.point))
+    lone = [group for group in groups if len({result.label for result in group}) == 1]
+    # A single point with no like has no sweep of its own to be shown in, so it stands against all the rest.
+    return [group for group in ([results] if lone else groups) if len(set(map(_configuration, group))) > 1]
+
+
+def _finding(results: list[Result], across: bool) -> Finding:
+    """`across` configurations, it leaves to their own findings what each one's sweep shows."""
+    first, by_kpi = results[0], {own[0].row["name"]: own for own in _grouped(results, lambda r: r.row["name"])}
+    procedure, name = first.row["procedure"], None if across else _configuration(first)
     telling = {kpi: own for kpi, own in by_kpi.items() if len(own) > 1 and not ranking.is_flat(own)}
     effects: dict[tuple[str, str], dict[str, Effect]] = {}
-    for kpi, results in telling.items():
-        for effect in ranking.effects(results):
+    for kpi, own in telling.items():
+        for effect in ranking.effects(own, CONFIGURATION if across else None):
             effects.setdefault((effect.base.label, effect.new.label), {})[kpi] = effect
     # Sweeps are plotted by the KPI that the listener feels, if there is one.
     plotted = telling.get("mouth_to_ear") or next(iter(telling.values()), [])
-    first = next(iter(by_kpi.values()))[0]
     return Finding(
         title=str(name or procedure),
         procedure=procedure,
         description=first.tally.info.description if name else "",
         words={kpi: words for kpi, own in telling.items() if (words := ranking.ranking_in_words(ranking.rank(own)))},
         effects=list(effects.values()),
-        sweeps=list(_sweep_plots(plotted))[:_MOST_PLOTS],
+        sweeps=[] if across else list(_sweep_plots(plotted))[:_MOST_PLOTS],
         has_resources=any(result.resources for result in plotted),
     )
 
