@@ -12,6 +12,8 @@ import pytest
 if TYPE_CHECKING:
     from testbed.cli.pytest_bench import LabBench
 
+_CAMPAIGN_KEYS = ("format", "proced", "configurations", "topolog", "trial", "sweep", "limits", "warmup", "impairments")
+
 
 def pytest_addoption(parser: pytest.Parser) -> None:
     group = parser.getgroup("mcptt-testbed")
@@ -45,7 +47,8 @@ def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Col
     except BadInput:
         return None
     # By its look and not by parsing it, so that a campaign with a mistake fails instead of going unnoticed.
-    is_campaign = all(re.search(rf"(?im)^(?:{key}) *:", text) for key in ("format", "procedures|configurations"))
+    keys = {key.lower() for key in re.findall(r"(?m)^(\w+) *:", text)}
+    is_campaign = sum(key.startswith(_CAMPAIGN_KEYS) for key in keys) >= 2 and not keys & {"nodes", "ues"}
     return CampaignFile.from_parent(parent, path=file_path) if is_campaign else None
 
 

@@ -61,6 +61,15 @@ def test_the_bench_fixture_and_campaign_files(tmp_path):
     assert "campaign.yaml:3: unknown key 'trails'" in again and "7 tests collected, 1 error" in again
 
 
+def test_a_campaign_with_a_slip_in_its_keys_is_an_error_and_other_yaml_is_left_alone(tmp_path):
+    write(tmp_path, "format: 1\nprocedure: [talk-burst]", "singular.yaml")
+    write(tmp_path, "procedures: [talk-burst]\ntrials: 3", "no-format.yaml")
+    write(tmp_path, "format: json\nstages: [test]", "other.yaml")
+    write(tmp_path, NODES + POOL, "lab.yaml")
+    said = pytest_in(tmp_path, "--topology", "lab.yaml", "--collect-only").stdout
+    assert "unknown key 'procedure'" in said and "'format' is missing" in said and "2 errors" in said
+
+
 def test_it_costs_nothing_when_unused(tmp_path):
     assert "testbed.cli.pytest_plugin" in {entry.value for entry in entry_points(group="pytest11")}
     campaign(tmp_path)
