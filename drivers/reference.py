@@ -161,7 +161,7 @@ class ServerDriver(PartDriver):
             "port": self.options.port,
             "proxy": bench.endpoint("sip"),
             "tokens": users,
-            "groups": groups | {bench.uri(name): [] for name in bench.topology.closed_groups},
+            "groups": groups | {bench.uri(name): [] for name in bench.topology.groups_without_members},
             "group_keys": self._group_keys(),
             "format": self._format(),
             "floor": {"t2": settings.floor.talk_limit_s},

@@ -17,6 +17,7 @@ status=$?
 if [ $status = 0 ] && [ ! -e "$results/baseline" ]; then
     ln -sfn "nights/$night" "$results/baseline"
 fi
+# Even if nothing ran, so that CI never publishes an earlier night as tonight's.
 ln -sfn "nights/$night" "$results/latest"
 testbed report "$results/nights" --out "$results/trend.html"
 exit $status

@@ -78,7 +78,8 @@ Lowered = BeforeValidator(lambda value: value.strip().lower() if isinstance(valu
 Millis = Annotated[float, _in_units_of(1), Field(ge=0, le=600_000)]
 WholeMillis = Annotated[int, _in_units_of(1), Field(ge=0, le=600_000)]
 Seconds = Annotated[float, _in_units_of(1000), Field(gt=0)]
-Share = Annotated[float, BeforeValidator(_from_percent), Field(ge=0, le=1)]
+OrPercent = BeforeValidator(_from_percent)
+Share = Annotated[float, OrPercent, Field(ge=0, le=1)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 Ipv4 = Annotated[str, AfterValidator(_ipv4)]
 Name = Annotated[

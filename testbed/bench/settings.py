@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from testbed.bench.fields import Lowered, Millis, Model, Seconds, Share, WholeMillis, one_of
+from testbed.bench.fields import Lowered, Millis, Model, OrPercent, Seconds, Share, WholeMillis, one_of
 from testbed.record.trial import Scalar
 
 MOST_LISTENERS = 10_000
@@ -24,7 +24,7 @@ class Radio(Model):
     qci: Qci = 65
     signalling_qci: Qci = 69
     dedicated_bearer: bool = True
-    load: Annotated[float, Field(ge=0, le=2)] = 0
+    load: Annotated[float, OrPercent, Field(ge=0, le=2)] = 0
     load_burst_bytes: Annotated[int, Field(ge=100, le=1_000_000)] = 6000
     prb: Annotated[int, one_of(6, 15, 25, 50, 75, 100)] = 25
     bits_per_prb: Annotated[int, Field(ge=16, le=1000)] = 144

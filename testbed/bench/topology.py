@@ -111,7 +111,7 @@ class Topology(Model):
     groups: Annotated[list[Name], Field(min_length=1)] = ["fire", "police"]
     """Every UE is a member of these."""
     closed_groups: list[Name] = ["command"]
-    """No UE is a member of these."""
+    """No UE is a member of these, unless `groups` has the same name."""
     settings: dict[str, Any] = {}
     lock: Name | None = None
     """Topologies that share equipment give the same name. Without one, it is the file's."""
@@ -122,6 +122,10 @@ class Topology(Model):
     @property
     def ue_count(self) -> int:
         return sum(spec.count or 1 for spec in self.ues)
+
+    @property
+    def groups_without_members(self) -> list[str]:
+        return [name for name in self.closed_groups if name not in self.groups]
 
     def host(self, name: str) -> HostSpec:
         return self.hosts.get(name) or HostSpec()

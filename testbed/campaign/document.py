@@ -56,8 +56,8 @@ def explain(error: Any) -> str:
     if not isinstance(given, str) or any(is_secret_name(str(part)) for part in error["loc"]):
         return message
     if error["type"] == "literal_error":
-        choices = error["ctx"]["expected"].replace(" or ", ", ").replace("'", "").split(", ")
-        return f"{quoted(given)} is not a choice; {suggestion(given, choices)}"
+        # All of them, since the nearest in spelling may be the opposite in meaning: multicast, unicast.
+        return f"{quoted(given)} is not a choice; it must be {error['ctx']['expected']}"
     if error["type"] in ("int_parsing", "float_parsing") and "," in given:
         return f"{quoted(given)} is ambiguous: write a point for decimals, and nothing between thousands"
     return f"{message}, not {quoted(given)}"

@@ -14,6 +14,7 @@ from rich.table import Column
 from rich.text import Text
 
 from testbed.record.trial import TrialRecord
+from testbed.results.folder import ResultFolder
 from testbed.results.run import RunInfo, series_label
 from testbed.results.wording import (
     RADIO_MEANINGS,
@@ -98,6 +99,11 @@ def _log_lines(pace: Pace) -> Callable[[TrialRecord], None]:
             print(f"{pace.done}/{pace.total} trials, {pace.time_left}: {label}", file=sys.stderr, flush=True)
 
     return advance
+
+
+def print_kept(folder: ResultFolder) -> None:
+    if kept := sum(record.number > 0 and not record.spoiled for record in folder.records()):
+        print(printable(f"resuming {folder.path}; trials kept: {kept}"), file=sys.stderr)
 
 
 def print_summary(summary: dict[str, Any], folder: Path) -> None:

@@ -57,6 +57,8 @@ def command(
     out = out or new_folder(_RESULTS, plan.info.campaign)
     with display.progress_bar(plan.info) as progress:
         runner = Runner(plan, out, progress, resume, jobs, scheduler, wait)
+        if resume:
+            display.print_kept(runner.folder)
         summary = runner.run()
     display.print_summary(summary, out)
     verdicts = [summary["verdict"]]

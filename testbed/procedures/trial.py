@@ -51,7 +51,7 @@ class Trial:
         self.talker, *self.listeners = self.ues
         self.groups = [bench.uri(name) for name in bench.topology.groups]
         self.group = self.groups[0]
-        self.closed_groups = [bench.uri(name) for name in bench.topology.closed_groups]
+        self.closed_groups = [bench.uri(name) for name in bench.topology.groups_without_members]
         self.domain = bench.topology.domain
         self.clips = [clips[(record.number + n) % len(clips)] for n in range(len(clips))]
         """Rotated from trial to trial."""

@@ -16,7 +16,7 @@ settings: {listeners: 2, radio: {qci: 66}}
 sweep: {delivery: [unicast, broadcast]}
 configurations:
   plain:
-  loaded: {settings: {delivery: unicast, radio.load: 0.5}, sweep: {radio.qci: [65, 9]}, trials: 3}
+  loaded: {settings: {delivery: unicast, radio.load: 50%}, sweep: {radio.qci: [65, 9]}, trials: 3}
   other: {procedures: [registration], sweep: {delivery: [broadcast]}}
 """
 
@@ -62,7 +62,10 @@ def test_letter_case_and_encoding_change_nothing(tmp_path):
         ("settings:\n  msp_ms: 80", ":4: unknown setting 'msp_ms'; did you mean 'radio.msp_ms'?"),
         ("settings:\n  listeners: [1, 2]", ":4: listeners takes one value here"),
         ("settings:\n  radio.mcs: 3", ":4: nothing in the topology emulated can apply radio.mcs"),
-        ("sweep:\n  delivery: [unicast, brodcast]", ":4: delivery: 'brodcast' is not a choice; did you mean"),
+        (
+            "sweep:\n  delivery: [multicast]",
+            ":4: delivery: 'multicast' is not a choice; it must be 'unicast' or 'broad",
+        ),
         ("sweep: {clock: [wall, virtual]}", ":3: a run has one clock"),
         ("configurations: {a: {settings: {clock: wall}}, b: {}}", "a run has one clock"),
         ("configurations:\n  a:\n    procedures: [talk]", ":5: unknown procedure 'talk'"),

@@ -244,3 +244,8 @@ def test_a_regression_against_the_baseline_gives_exit_status_1(tmp_path):
     write(tmp_path, source.replace("uniform(10, 20)", "uniform(40, 50)"), "own.py")
     done = command("run", tmp_path / "campaign.yaml", "--out", tmp_path / "new", "--baseline", tmp_path / "base")
     assert done.returncode == 1 and "regressed" in done.stdout and summary_of(tmp_path / "new")["verdict"] == "pass"
+
+
+def test_a_group_with_the_name_of_a_closed_one_has_its_members(tmp_path):
+    lab = write(tmp_path, f"{NODES}{POOL}groups: [command, police]", "lab.yaml")
+    assert run(campaign(tmp_path, "trials: 1"), tmp_path / "out", topology=lab)["verdict"] == "pass"

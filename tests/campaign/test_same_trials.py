@@ -150,7 +150,8 @@ def test_resume_finds_the_latest_run_and_a_finished_one_stays_as_it_is(tmp_path)
     out = tmp_path / "results/campaign-20240501-220000"
     run(path, out)
     before = trials_of(out)
-    assert command("run", path, "--resume", cwd=tmp_path).returncode == 0
+    done = command("run", path, "--resume", cwd=tmp_path)
+    assert (done.returncode, "trials kept: 2" in done.stderr) == (0, True)
     assert trials_of(out) == before and len(ResultFolder.open(out).info.resumed) == 1
 
 
