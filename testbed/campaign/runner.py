@@ -72,7 +72,7 @@ class Runner:
         """Returns the summary. The outputs are written however the run ends."""
         with (
             closing(self._recorder),
-            self._stopper.on_signals(),
+            self._stopper.on_signals(may_suspend=self._virtual),
             logging_to(self.folder.path / "run.log", self._recorder.scrub),
         ):
             stopped, out_of_time = self._run()

@@ -42,7 +42,9 @@ class Stopper:
         task.result()
 
     @contextmanager
-    def on_signals(self) -> Iterator[None]:
+    def on_signals(self, may_suspend: bool = False) -> Iterator[None]:
+        """Ctrl-Z stops the run too, since suspending this process would leave a transmitter on with nobody watching."""
+
         def handle(number: int, frame: object) -> None:
             self.signalled = True
             self.stop(f"interrupted by {signal.Signals(number).name}")
@@ -50,6 +52,8 @@ class Stopper:
         numbers = [signal.SIGINT, signal.SIGTERM]
         if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as under nohup
             numbers.append(signal.SIGHUP)
+        if not may_suspend:
+            numbers.append(signal.SIGTSTP)
         is_main = threading.current_thread() is threading.main_thread()
         previous = {number: signal.signal(number, handle) for number in numbers if is_main}
         try:

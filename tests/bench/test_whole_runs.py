@@ -151,7 +151,7 @@ def test_a_killed_orchestrator_leaves_nothing(netns, run, tmp_path, tag, journal
     assert not journals()
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGTSTP])
 def test_a_signal_stops_every_node_and_writes_the_report(netns, run, tmp_path, tag, journals, number):
     out = tmp_path / "out"
     orchestrator = run(netns, out, 100, *UNICAST)
