@@ -113,13 +113,18 @@ def ranking_in_words(ranked: Sequence[tuple[int | None, Result]]) -> list[str]:
         best, (last_place, last) = placed[0][1], placed[-1]
         figure, interval = f"a median of {ms(best.row['p50_ms'])} ms", best.row["p50_interval_ms"]
         figure += "" if None in interval else f" ({span(interval)})"
-        level = [result for place, result in placed[1:] if place == 1]
-        if last_place == 1 and level:
+        gaps = [(result, result.row["p50_ms"] - best.row["p50_ms"]) for place, result in placed[1:] if place == 1]
+        level = [result for result, gap in gaps if gap <= TOLERANCE_MS]
+        in_doubt = [result for result, gap in gaps if gap > TOLERANCE_MS]
+        if last_place == 1 and level and not in_doubt:
             sentences.append(f"No point is clearly ahead by over {TOLERANCE_MS:g} ms. The lowest has {figure}.")
         elif level:
             sentences.append(f"Level at the front are {_names([best, *level])}. The lowest has {figure}.")
         else:
-            sentences.append(f"Best is {_names([best])}, with {figure}.")
+            sentences.append(f"{'Lowest' if in_doubt else 'Best'} is {_names([best])}, with {figure}.")
+        if in_doubt:
+            gap = f"{'up to ' if len(in_doubt) > 1 else ''}{ms(gaps[-1][1])} ms"
+            sentences.append(f"Behind by {gap}, but with too few trials to be sure: {_names(in_doubt)}.")
         if last_place != 1:
             change = _median_change(best, last)
             behind = f"{ms(change.change_ms)} ms behind ({span(change.interval_ms)})"

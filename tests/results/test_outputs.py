@@ -66,6 +66,18 @@ def test_junit_keeps_failure_error_and_skip_apart(tmp_path):
     assert root.find(".//property[@name='radio']").get("value") == "modelled"
 
 
+@pytest.mark.parametrize(
+    ("rivals", "front"), [({}, "Lowest is “a”"), ({"b": [86, 87] * 10}, "Level at the front are “a”, “b”. ")]
+)
+def test_a_point_that_is_far_behind_but_in_doubt_is_not_called_level(tmp_path, rivals, front):
+    points = {"a": [85, 86] * 10, "two-modes": [84, 114, 114, 84, 114] * 4, **rivals}
+    records = [record for name, values in points.items() for record in trials(values, {"configuration": name})]
+    records += trials([200, 201] * 10, {"configuration": "slow"})
+    text = Page(written(tmp_path, records) / "report.html").text
+    assert front in text and "Behind by 29.0 ms, but with too few trials to be sure: “two-modes”." in text
+    assert "Last is “slow”" in text
+
+
 def test_the_table_has_every_trial_and_leaves_missed_values_empty(tmp_path):
     records = [
         trial(1, 900, spoiled="late"),
