@@ -3,6 +3,7 @@
 import base64
 import glob
 import logging
+import os
 import re
 import shlex
 import socket
@@ -32,6 +33,8 @@ def log_in(destination: str) -> list[paramiko.SSHClient]:
         hops = _route(config, destination, 0)
     except (paramiko.SSHException, OSError, ValueError) as error:
         raise BenchError(f"cannot use ~/.ssh/config: {error}") from None
+    except KeyError as error:  # paramiko takes some keywords for granted once it has seen another
+        raise BenchError(f"cannot use ~/.ssh/config: it lacks {error}") from None
     clients: list[paramiko.SSHClient] = []
     try:
         for hop in hops:
@@ -49,9 +52,11 @@ def _config_lines(path: Path, depth: int) -> Iterator[str]:
     for line in path.read_text(errors="replace").splitlines() if path.is_file() else ():
         if re.match(r"\s*(host|match)[\s=]", line, re.IGNORECASE):
             section = line
-        if (include := re.match(r"\s*include[\s=]+(.*)", line, re.IGNORECASE)) and depth < _MOST_NESTING:
+        if include := re.match(r"\s*include[\s=]+(.*)", line, re.IGNORECASE):
+            if depth > _MOST_NESTING:
+                raise ValueError(f"the Include in {path} goes round in a circle, or over {_MOST_NESTING} files deep")
             for pattern in shlex.split(include[1], comments=True):
-                for name in sorted(glob.glob(str(Path.home() / ".ssh" / Path(pattern).expanduser()))):
+                for name in sorted(glob.glob(str(Path.home() / ".ssh" / os.path.expanduser(pattern)))):
                     yield from _config_lines(Path(name), depth + 1)
                     yield section
         else:
@@ -157,7 +162,7 @@ class _Hop(paramiko.MissingHostKeyPolicy):
         """Each with whether it is revoked, and where it stands."""
         users = self.options.get("userknownhostsfile", "~/.ssh/known_hosts ~/.ssh/known_hosts2")
         for name in shlex.split(f"{users} {self.options.get('globalknownhostsfile', '/etc/ssh/ssh_known_hosts')}"):
-            path = Path(name).expanduser()
+            path = Path(os.path.expanduser(name))
             for number, line in enumerate(path.read_text(errors="replace").splitlines() if path.is_file() else (), 1):
                 words = line.split()
                 revoked = words[:1] == ["@revoked"]

@@ -83,6 +83,25 @@ def test_config_with_an_include_an_identity_and_a_jump_host(sshd, home):
         hops_to("enb")
 
 
+@pytest.mark.parametrize("keyword", ["Include", "GlobalKnownHostsFile"])
+def test_a_path_under_an_unknown_user_is_a_file_that_is_not_there(sshd, home, keyword):
+    (home / ".ssh" / "config").write_text(f"{keyword} ~no-such-user/file\n")
+    assert hops_to(sshd.destination) == 1
+
+
+def test_files_that_include_each_other_are_refused_as_ssh_does(home):
+    for name in ("config", "a.conf", "b.conf"):
+        (home / ".ssh" / name).write_text("Include *.conf\n")
+    with pytest.raises(BenchError, match=r"the Include in .*a\.conf goes round in a circle"):
+        hops_to(f"127.0.0.1:{free_port()}")
+
+
+def test_a_config_that_paramiko_trips_over_is_refused_by_name(home):
+    (home / ".ssh" / "config").write_text("CanonicalizeHostname yes\nCanonicalizeMaxDots 3\n")
+    with pytest.raises(BenchError, match=r"cannot use ~/\.ssh/config: it lacks 'canonicaldomains'"):
+        hops_to(f"127.0.0.1:{free_port()}")
+
+
 def test_a_key_in_the_agent_is_used(sshd, home, user_key, monkeypatch):
     (home / ".ssh" / "id_ed25519").unlink()
     with pytest.raises(BenchError, match=r"accepted none of our keys.*ssh-add"):
