@@ -6,9 +6,12 @@ Nothing is run and nothing is sent: each driver gets a host that answers every c
 import asyncio
 import json
 import math
+import socket
 import struct
+import sys
 import tempfile
 from contextlib import suppress
+from functools import reduce
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -18,6 +21,7 @@ import paramiko
 from testbed_drivers.handsets import detect, mmcli
 from testbed_drivers.handsets.adb import Phone
 from testbed_drivers.handsets.android import Android
+from testbed_drivers.handsets.relays import NistBoard
 from testbed_drivers.handsets.wiring import Tone
 from testbed_drivers.open5gs import diagnosis, pages, preflight
 from testbed_drivers.open5gs.ledger import Ledger
@@ -29,6 +33,7 @@ from testbed_drivers.sdr.radio import Radio
 from testbed_drivers.srsran.diagnosis import CoreWatch, attach_stage, diagnose
 from testbed_drivers.srsran.metrics import UeWatch
 
+from testbed.bench.agent import messages
 from testbed.bench.hosts import journal, process, ssh_login
 from testbed.bench.hosts.host import Completed
 from testbed.record.errors import BenchError
@@ -141,12 +146,56 @@ def read_journal(data):
 
 
 def read_known_hosts(data):
-    """Not ~/.ssh/config, whose `Match exec` would have the fuzzer run commands."""
     with tempfile.NamedTemporaryFile() as file:
         file.write(data)
         file.flush()
         config = paramiko.SSHConfig.from_text(f"UserKnownHostsFile {file.name}\nGlobalKnownHostsFile /dev/null")
         ssh_login._Hop(config, "lab")
+
+
+def read_ssh_config(data):
+    """A zero byte parts the file from the one that every `Include` finds. Commands, DNS and logins are stand-ins."""
+    with tempfile.TemporaryDirectory() as home:
+        (folder := Path(home, ".ssh")).mkdir()
+        config, _, included = data.partition(b"\0")
+        (folder / "config").write_bytes(config)
+        (folder / "included").write_bytes(included)
+        with (
+            patch.dict("os.environ", HOME=home),
+            patch("glob.glob", lambda pattern: [folder / "included"]),
+            patch("paramiko.config.invoke", SimpleNamespace(run=lambda *_, **__: SimpleNamespace(ok=True))),
+            patch("socket.getaddrinfo", side_effect=socket.gaierror),
+            patch("socket.gethostbyname", side_effect=socket.gaierror),
+            patch("socket.getfqdn", lambda: "bench.example"),
+            patch.object(ssh_login._Hop, "connect"),
+        ):
+            assert ssh_login.log_in("lab")
+
+
+def read_agent_lines(data):
+    def already_imported(name):
+        module, _, path = name.partition(":")
+        return reduce(getattr, path.split("."), sys.modules[module])
+
+    with patch("pkgutil.resolve_name", already_imported):
+        for line in messages.Lines().feed(data):
+            with suppress(ValueError):
+                assert isinstance(messages.decode(line), dict)
+
+
+def read_ptt_board(data):
+    left = bytearray(data)
+
+    def read_until(end):
+        said = b"".join(left.partition(end)[:2])
+        del left[: len(said)]
+        return said
+
+    board = NistBoard("board")
+    board._port = SimpleNamespace(reset_input_buffer=lambda: None, write=len, read_until=read_until)
+    with board._thread:
+        earliest, latest = asyncio.run(board.set(1, True))
+    assert earliest <= latest and b"ptt 1 on\r\n" in data
 
 
 def read_radio_listing(data):
@@ -279,6 +328,28 @@ _KEY = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAI" + "A" * 43
 _HASHED = paramiko.HostKeys.hash_host("lab", "A" * 27 + "=")
 _KNOWN_HOSTS = f"lab,!enb,[l?b]:22 {_KEY}\n@revoked * {_KEY}\n{_HASHED} {_KEY}\n"
 _OTHER_KEYS = "lab ssh-rsa AAAAB3NzaC1yc2EAAAABAwAAAAF/\nlab ecdsa-sha2-nistp256 AAAAE2VjZHNhLXNoYTItbmlzdHAyNTY=\n"
+_SSH_CONFIG = """Include ~/.ssh/conf.d/* "other"  # more
+Host lab !enb
+  HostName %h.example
+  Port 2222
+  ProxyJump ssh://me@gate:22,enb
+  IdentityFile ~/.ssh/%r-%C
+Match final host gate exec true
+  ProxyCommand none
+  CanonicalizeHostname yes
+  CanonicalDomains example
+\0Host gate
+  User=lab
+  UserKnownHostsFile ~/hosts "more hosts"
+"""
+_AGENT_LINE = messages.encode(
+    {
+        "id": 1,
+        "result": [(1.5, b"ab"), (2.5, b"c")],
+        "kinds": {1: {Kind.CREATE_SESSION_REQUEST}},
+        "rtp": samples.SPEECH[0],
+    }
+)
 _GENERIC = {"device": "/sys/usb2", "equipment-identifier": "1", "state": "connected", "supported-bands": ["eutran-7"]}
 _MMCLI = (
     {"modem-list": ["/Modem/0"]},
@@ -299,6 +370,7 @@ PROGRAMS = {
         (read_journal, _JOURNAL),
         (read_known_hosts, _KNOWN_HOSTS, _OTHER_KEYS),
     ),
+    "hosts": _family((read_ssh_config, _SSH_CONFIG), (read_agent_lines, _AGENT_LINE)),
     "equipment": _family(
         (read_radio_console, "RF status: O=1, U=0, L=12\nRX failed: Operation timed out\n"),
         (
@@ -311,6 +383,7 @@ PROGRAMS = {
         (read_adb, "\0".join(["LTE,Unknown", "00101,", f"11: rmnet_data1    inet {_UE}/30 scope global"]), "device"),
         (read_attenuator_command, "ATT = -31.75\n", "+3.175E+01"),
         (read_mini_circuits, "95.00 33.25"),
+        (read_ptt_board, "ptt 1 on\r\n>"),
         (read_sound, _BEEP),
     ),
     "sniffer": (read_core_packets, [rule + _a_bearers_life() for rule in (b"\0", b"\1")], BenchError),
